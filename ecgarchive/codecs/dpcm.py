@@ -1,0 +1,279 @@
+"""Context-based near-lossless DPCM (Yang and Tong 2003). Specified in docs/codecs/dpcm.md."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.codecs.golomb import (
+    CURSOR_FIELDS,
+    Bytes,
+    Cursor,
+    code_exp_golomb,
+    code_golomb,
+    finish_bits,
+    start_bits,
+)
+from ecgarchive.codecs.interface import Signal
+from ecgarchive.errors import DamageError
+from ecgarchive.jit import kernel
+from ecgarchive.threads import map_threads, spread
+
+Integers = NDArray[np.int64]
+Samples = NDArray[np.int32]
+
+_STREAM = "golomb"
+_BLOCK = 4096
+_BLOCKS_A_TASK = 16
+_WORST_BYTES_A_SAMPLE = 24
+_LOWEST, _HIGHEST = -(2**31), 2**31 - 1
+_DIVISIONS = 6
+_CLASSES = 2 * _DIVISIONS + 1
+_FORGETTING = 1 - 1 / 256
+_ENERGY_FLOOR = 1 / 64
+_BIAS, _MAGNITUDE, _COUNT = range(3)
+_HALVE_AT = 64
+_RUN_AFTER = 32
+
+
+@kernel(_nrt=False, forceinline=True)
+def _gradient_class(gradient: int, thresholds: Integers) -> int:
+    size = abs(gradient)
+    level = 1 if size else 0
+    for place in range(_DIVISIONS - 1):
+        level += 1 if size >= thresholds[place] else 0
+    return _DIVISIONS + (level if gradient > 0 else -level)
+
+
+@kernel(_nrt=False)
+def _code_channel(
+    cursor: Cursor,
+    buffer: Bytes,
+    reading: bool,
+    samples: Samples,
+    span_stops: Integers,
+    peak_errors: Integers,
+    thresholds: Integers,
+    contexts: NDArray[np.float64],
+) -> None:
+    """One channel of one block. `samples` ends up decoded, also when writing."""
+    for context in range(_CLASSES * _CLASSES):
+        contexts[context, _COUNT] = 0.0
+    value = np.int64(samples[0])
+    folded = code_exp_golomb(cursor, buffer, 2 * value if value >= 0 else -2 * value - 1)
+    value = min(max((folded >> 1) ^ -(folded & 1), _LOWEST), _HIGHEST)
+    samples[0] = value
+
+    # The lattice: energies, cross-correlations and the backward error of order 1, all one sample old.
+    energy, backward_energy, backward = 1.0, 1.0, 0.0
+    correlation_1, correlation_2, weight_1, weight_2, reflection_back = 0.0, 0.0, 0.0, 0.0, 0.0
+    last, before_last = 0.0, 0.0
+    last_class, class_before = _DIVISIONS, _DIVISIONS
+    recent_magnitude = 4.0
+    time, stop, span, still, peak_error = 1, 1, 0, 0, 0
+    while time < samples.size:
+        if time == stop:
+            length = 0
+            if not reading:
+                while span_stops[span] <= time:
+                    span += 1
+                peak_error = peak_errors[span]
+                while span_stops[span] < samples.size and peak_errors[span + 1] == peak_error:
+                    span += 1
+                length = span_stops[span] - time if span_stops[span] < samples.size else 0
+            peak_error = code_exp_golomb(cursor, buffer, peak_error)
+            length = code_exp_golomb(cursor, buffer, length)
+            stop = min(time + length, samples.size) if length else samples.size
+        if still == _RUN_AFTER:
+            still = run = 0
+            while (
+                not reading and time + run < stop and abs(np.int64(samples[time + run]) - value) <= peak_error
+            ):
+                run += 1
+            for _ in range(min(code_exp_golomb(cursor, buffer, run), stop - time)):
+                samples[time] = value
+                time += 1
+            continue
+
+        context = last_class * _CLASSES + class_before
+        if contexts[context, _COUNT] == 0.0:
+            contexts[context, _BIAS], contexts[context, _MAGNITUDE] = 0.0, 2.0 * recent_magnitude
+            contexts[context, _COUNT] = 2.0
+        bias, magnitude, count = (
+            contexts[context, _BIAS],
+            contexts[context, _MAGNITUDE],
+            contexts[context, _COUNT],
+        )
+        linear = weight_1 * last + weight_2 * before_last
+        corrected = min(max(linear + bias / (count + 8.0), -(2.0**32)), 2.0**32)
+        rounded = np.int64(corrected + (2.0**33 + 0.5)) - (1 << 33)
+        direction = 1 if corrected < rounded else -1
+        predicted = min(max(value + rounded, _LOWEST), _HIGHEST)
+        shift, reach, expected = 0, count, 0.5 * (magnitude + count * recent_magnitude)
+        while reach < expected and shift < 32:
+            shift += 1
+            reach += reach
+
+        step = 2 * peak_error + 1
+        folded = 0
+        if not reading:
+            error = (np.int64(samples[time]) - predicted) * direction
+            size = (abs(error) + peak_error) // step if peak_error else abs(error)
+            folded = 2 * size - (1 if error < 0 and size else 0)
+        folded = code_golomb(cursor, buffer, shift, folded)
+        index = (folded >> 1) ^ -(folded & 1)
+        # In floating point, because a damaged stream could overflow 64 bits here.
+        change = np.int64(min(max(float(index * direction) * float(step), -(2.0**34)), 2.0**34))
+        decoded = min(max(predicted + change, _LOWEST), _HIGHEST)
+        samples[time] = decoded
+        time += 1
+        still = still + 1 if decoded == value else 0
+        last_class, class_before = _gradient_class(decoded - value, thresholds), last_class
+        gradient = float(decoded - value)
+        value = decoded
+
+        halving = 0.5 if count + 1.0 == _HALVE_AT else 1.0
+        contexts[context, _BIAS] = (bias + (gradient - linear)) * halving
+        contexts[context, _MAGNITUDE] = (magnitude + float(abs(index))) * halving
+        contexts[context, _COUNT] = (count + 1.0) * halving
+        recent_magnitude += (float(abs(index)) - recent_magnitude) * 0.125
+
+        new_energy = _FORGETTING * energy + gradient * gradient + _ENERGY_FLOOR
+        correlation_1 = _FORGETTING * correlation_1 + last * gradient
+        reflection_1 = correlation_1 / energy
+        conversion = max(1.0 - last * last / energy, 2.0**-20)
+        correlation_2 = _FORGETTING * correlation_2 + backward * (gradient - reflection_1 * last) / conversion
+        weight_2 = min(max(correlation_2 / backward_energy, -1.0), 1.0)
+        weight_1 = reflection_1 - weight_2 * reflection_back
+        reflection_back = correlation_1 / new_energy
+        backward = last - reflection_back * gradient
+        backward_energy = max(energy - reflection_back * correlation_1, _ENERGY_FLOOR)
+        energy, last, before_last = new_energy, gradient, last
+
+
+@kernel
+def _code_blocks(
+    buffer: Bytes,
+    offsets: Integers,
+    reading: bool,
+    samples: Samples,
+    edges: Integers,
+    spans: Integers,
+    peak_errors: Integers,
+    thresholds: Integers,
+) -> bool:
+    """`edges` and `spans` index `samples`. Writing fills `offsets`; reading says whether they were right."""
+    cursor = np.empty(CURSOR_FIELDS, dtype=np.int64)
+    contexts = np.empty((_CLASSES * _CLASSES, 3), dtype=np.float64)
+    span_stops = np.empty(spans.size - 1, dtype=np.int64)
+    for block in range(edges.size - 1):
+        start, stop = edges[block], edges[block + 1]
+        if not 0 <= start < stop <= samples.shape[1] or offsets[block] < 0:
+            return False
+        for span in range(span_stops.size):
+            span_stops[span] = spans[span + 1] - start
+        start_bits(cursor, offsets[block], buffer.size, reading)
+        for channel in range(samples.shape[0]):
+            row = samples[channel, start:stop]
+            _code_channel(
+                cursor, buffer, reading, row, span_stops, peak_errors[channel], thresholds[channel], contexts
+            )
+        end = finish_bits(cursor, buffer)
+        if reading and end != offsets[block + 1]:
+            return False
+        if not reading:
+            offsets[block + 1] = end
+    return True
+
+
+def _thresholds(precisions: list[int]) -> Integers:
+    """The paper's logarithmic divisions, floor(2**(L c / 6)) + 1, found in integers."""
+    # floor(2**(32 + i / 6)); a precision of 32 bits needs no more places.
+    roots = (4294967296, 4820937788, 5411319704, 6074000999, 6817835603, 7652761716)
+    powers = [[divmod(bits * level, _DIVISIONS) for level in range(1, _DIVISIONS)] for bits in precisions]
+    return np.array(
+        [[(roots[part] >> (32 - whole)) + 1 for whole, part in row] for row in powers], dtype=np.int64
+    )
+
+
+class _Encoder:
+    def __init__(self, signal: Signal) -> None:
+        self._signal = signal
+        length = signal.samples.shape[1]
+        self._edges = np.append(np.arange(0, length, _BLOCK, dtype=np.int64), length)
+        # Contexts are spread over the gradients that occur, which are far fewer than the ADC's range.
+        stride = length // 20_000 + 1
+        gradients = np.abs(signal.samples[:, 1::stride].astype(np.int64) - signal.samples[:, :-1:stride])
+        usual = np.quantile(gradients, 0.99, axis=1) if length > 1 else np.zeros(len(gradients))
+        self._precisions = [min(max(int(size).bit_length(), _DIVISIONS), 32) for size in usual]
+
+    def _code(self, coarseness: NDArray[np.float64], decoded: Samples | None) -> list[Stream]:
+        peak_errors = np.ascontiguousarray(np.minimum(coarseness, 2**32), dtype=np.int64)
+        thresholds = _thresholds(self._precisions)
+
+        def task(first: int) -> Stream:
+            edges = self._edges[first : first + _BLOCKS_A_TASK + 1]
+            start, stop = edges[0], edges[-1]
+            samples = self._signal.samples[:, start:stop].copy()
+            buffer = np.empty(_WORST_BYTES_A_SAMPLE * samples.size, dtype=np.uint8)
+            offsets = np.zeros(edges.size, dtype=np.int64)
+            spans = self._signal.spans - start
+            _code_blocks(buffer, offsets, False, samples, edges - start, spans, peak_errors, thresholds)
+            if decoded is not None:
+                decoded[:, start:stop] = samples
+            return Stream(buffer[: offsets[-1]].copy(), offsets)
+
+        return map_threads(task, range(0, self._edges.size - 1, _BLOCKS_A_TASK))
+
+    def trial(self, coarseness: NDArray[np.float64]) -> Samples:
+        decoded = np.empty_like(self._signal.samples)
+        self._code(coarseness, decoded)
+        return decoded
+
+    def encode(self, coarseness: NDArray[np.float64]) -> Encoded:
+        pieces = self._code(coarseness, None)
+        offsets = np.cumsum(np.concatenate([[0], *(np.diff(piece.offsets) for piece in pieces)]))
+        stream = Stream(np.concatenate([piece.data for piece in pieces]), offsets)
+        return Encoded(bytes(self._precisions), Blocks(self._edges, {_STREAM: stream}))
+
+
+class _Decoder:
+    def __init__(self, model: bytes, channels: int) -> None:
+        if len(model) != channels or max(model) > 32:
+            raise DamageError("The dpcm model is malformed.")
+        self._thresholds = _thresholds(list(model))
+
+    def decode(self, blocks: Blocks) -> Samples:
+        data, offsets = blocks.streams[_STREAM]
+        if offsets.size != blocks.edges.size:
+            raise DamageError("The dpcm stream does not fit its block table.")
+        # Read-only arrays would be a second signature to compile.
+        data, offsets = np.require(data, requirements="CW"), offsets.copy()
+        edges = blocks.edges - blocks.edges[0]
+        samples = np.zeros((len(self._thresholds), edges[-1]), dtype=np.int32)
+        unused = self._thresholds
+
+        def task(first: int, stop: int) -> bool:
+            run = slice(first, stop + 1)
+            return _code_blocks(
+                data, offsets[run], True, samples, edges[run], edges[:1], unused, self._thresholds
+            )
+
+        if not all(spread(task, len(blocks))):
+            raise DamageError("A dpcm block does not end where its table says.")
+        return samples
+
+
+class _Dpcm:
+    streams: tuple[str, ...] = (_STREAM,)
+    bounds_peak = True
+
+    def encoder(self, signal: Signal) -> _Encoder:
+        return _Encoder(signal)
+
+    def decoder(self, model: bytes, channels: int, length: int) -> _Decoder:
+        return _Decoder(model, channels)
+
+
+METHOD = _Dpcm()
