@@ -18,11 +18,20 @@ INT32_MIN, INT32_MAX = -(2**31), 2**31 - 1
 
 _MICROVOLTS = {"nv": 1e-3, "uv": 1.0, "µv": 1.0, "μv": 1.0, "mv": 1e3, "v": 1e6}
 _ECG_NAME = re.compile(
-    r"(?:.*(?:ecg|ekg).*|(?:lead|ableitung)\b.*|ml ?(?:i{1,3}|[1-3])"
-    r"|(?:i{1,3}|-?av[rlf]|v[1-9]?r?|v[xyz]|mcl\d?|c[mcs]\d|mv\d|d[1-3]|es|as|ai)\+?)",
+    r".*(?:ecg|ekg|electrocardio|einthoven|goldberger|wilson|frank).*"
+    r"|(?:lead|ableitung|d[eé]rivation)(?:[ _-].*|\d+|i{1,3}|av[rlf]|v\d)?"
+    r"|(?:ml|mod\.?|[ld])? ?i{1,3}|(?:ml|d) ?[1-3]|-?av[rlf]|(?:mod\.?|m)? ?v[1-9]?r?|v[xyz]"
+    r"|mcl\d?|c[bcms]\d|v[1-6]-v[1-6]|es|as|ai",
     re.IGNORECASE,
 )
-_OTHER_NAME = re.compile(r"eeg|eog|emg|resp|pleth|ppg|abp|pap|cvp|eda|spo2|temp|flow|acc", re.IGNORECASE)
+NOT_ECG_NAME = re.compile(
+    r"eeg|eog|emg|resp|pleth|ppg|s[ap]o2|co2|temp|flow|pressure|snore|marker|status|trigger|annotation"
+    r"|quality|lead.?off|imped|gyro|accel"
+    r"|(?<![a-z])(?:abp|art|n?i?bp|pap|cvp|icp|eda|gsr|bvp|pcg|acc[xyz]?|hr|rr|pulse)(?![a-z])"
+    # The scalp electrodes of the 10-20 system.
+    r"|^(?:fp|af|f[ct]?|cp?|tp?|po?|o)(?:z|\d\d?)(?![a-z\d])",
+    re.IGNORECASE,
+)
 
 
 def exact_fraction(value: float | int | str | Fraction) -> Fraction:
@@ -96,8 +105,8 @@ class ChannelInfo:
     @property
     def is_ecg(self) -> bool:
         """Whether the name is that of an ECG lead, and the rate high enough to find beats."""
-        name = self.name.strip()
-        return self.rate >= 100 and bool(_ECG_NAME.fullmatch(name)) and not _OTHER_NAME.search(name)
+        name = self.name.strip().rstrip("+")
+        return self.rate >= 100 and bool(_ECG_NAME.fullmatch(name)) and not NOT_ECG_NAME.search(name)
 
     def index_at(self, seconds: Fraction) -> int:
         """The first sample at or after this time, held within 0 to `length`."""
