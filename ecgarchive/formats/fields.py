@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import math
 from fractions import Fraction
 from pathlib import Path
 
@@ -63,3 +64,8 @@ def salvage_or_refuse(path: Path, promised: int, held: int, things: str, options
     if not options.salvage:
         raise SourceError(f"{path} {lengths} Copy the file again, or store what it has with --salvage.")
     return f"Salvaged: {path.name} {lengths} The last {promised - held} are lost."
+
+
+def round_half_up(value: Fraction) -> int:
+    """Unlike round(), this keeps the distance between values that lie a whole number apart."""
+    return math.floor(value + Fraction(1, 2))

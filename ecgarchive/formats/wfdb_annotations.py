@@ -29,9 +29,52 @@ DEFINITIONS_START, DEFINITIONS_END = "## annotation type definitions", "## end o
 
 _MAX_BYTES = 256 << 20
 # A file with one of these extensions that does not parse is damaged; any other is just not ours.
-_USUAL = {"atr", "ari", "qrs", "qrsc", "gqrs", "sqrs", "wqrs", "xqrs", "man", "q1c", "q2c", "apn", "ann"}
-_NEVER = {"hea", "dat", "mat", "edf", "bdf", "rec", "dcm", "scp", "xml", "csv", "tsv", "npz", "zip", "h5"}
-_NEVER |= {"gz", "tar", "xlsx", "docx", "pdf", "png", "jpg", "tif", "tiff", "bmp", "npy", "wav", "xws"}
+USUAL_ANNOTATORS = {
+    "atr",
+    "ari",
+    "qrs",
+    "qrsc",
+    "gqrs",
+    "sqrs",
+    "wqrs",
+    "xqrs",
+    "man",
+    "q1c",
+    "q2c",
+    "apn",
+    "ann",
+}
+OTHER_EXTENSIONS = {
+    "hea",
+    "dat",
+    "mat",
+    "edf",
+    "bdf",
+    "rec",
+    "dcm",
+    "scp",
+    "xml",
+    "csv",
+    "tsv",
+    "npz",
+    "zip",
+    "h5",
+}
+OTHER_EXTENSIONS |= {
+    "gz",
+    "tar",
+    "xlsx",
+    "docx",
+    "pdf",
+    "png",
+    "jpg",
+    "tif",
+    "tiff",
+    "bmp",
+    "npy",
+    "wav",
+    "xws",
+}
 _DEFINITION = re.compile(r"(\d{1,2}) (\S+) ?(.*)", re.DOTALL)
 
 
@@ -44,7 +87,10 @@ def annotation_candidates(header: Path) -> list[Path]:
     return [
         path
         for path in paths
-        if path != header and path.suffix and path.suffix[1:].lower() not in _NEVER and path.is_file()
+        if path != header
+        and path.suffix
+        and path.suffix[1:].lower() not in OTHER_EXTENSIONS
+        and path.is_file()
     ]
 
 
@@ -93,7 +139,7 @@ def read_annotations(
 
 
 def _has_usual_name(path: Path) -> bool:
-    return path.suffix[1:].lower() in _USUAL
+    return path.suffix[1:].lower() in USUAL_ANNOTATORS
 
 
 def _may_be_whole(path: Path) -> bool:

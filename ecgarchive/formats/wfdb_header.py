@@ -23,6 +23,8 @@ NO_FILE = "~"
 FORMAT_BITS = {0: 16, 8: 32, 16: 16, 24: 24, 32: 32, 61: 16, 80: 8, 160: 16, 212: 12, 310: 10, 311: 10}
 FORMAT_BITS |= {508: 8, 516: 16, 524: 24}
 DIFFERENCES = 8
+EXACT_BASELINE = "Exact baseline of signal {}: "
+"""A comment of ours, since a signal line can hold only a whole number."""
 _DEFAULT_GAIN = 200.0
 _DEFAULT_RATE = "250"
 
@@ -34,6 +36,7 @@ _GAIN = re.compile(rf"({_NUMBER})(?:\(({_NUMBER})\))?(?:/(\S*))?")
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
 _TIME = re.compile(r"(?:(?:(\d\d?):)?(\d\d?):)?(\d\d?)(?:\.(\d*))?")
 _DATE = re.compile(r"(\d\d?)/(\d\d?)/(\d{4})")
+_EXACT_BASELINE = re.compile(EXACT_BASELINE.format(r"(\d{1,4})") + f"({_NUMBER})")
 _LINE_END = re.compile(r"\r\n|[\r\n]")
 
 
@@ -143,6 +146,8 @@ def read_header(path: Path) -> Header:
                 signals.append(_parse_signal(line, index))
     except ValueError as error:
         raise SourceError(f"Line {number} of the WFDB header {path} is malformed: {error}.") from None
+    comments = [line.lstrip("#").strip() for _, line in lines if line.startswith("#")]
+    _apply_exact_baselines(signals, comments)
     return Header(
         path=path,
         text=text,
@@ -152,8 +157,21 @@ def read_header(path: Path) -> Header:
         signal_count=signal_count,
         signals=tuple(signals),
         segments=tuple(segments),
-        comments=tuple(line.lstrip("#").strip() for _, line in lines if line.startswith("#")),
+        comments=tuple(comments),
     )
+
+
+def _apply_exact_baselines(signals: list[Signal], comments: list[str]) -> None:
+    """Such a comment is used up, and counts only while the signal line still agrees with it."""
+    others = []
+    for comment in comments:
+        match = _EXACT_BASELINE.fullmatch(comment)
+        index, baseline = (int(match[1]), float(match[2])) if match else (len(signals), 0.0)
+        if index < len(signals) and abs(baseline - signals[index].baseline) <= 0.5:
+            signals[index] = signals[index]._replace(baseline=baseline)
+        else:
+            others.append(comment)
+    comments[:] = others
 
 
 def _parse_segment(line: str) -> tuple[str, int]:

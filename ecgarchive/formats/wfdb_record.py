@@ -10,15 +10,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ecgarchive.annotations import Annotations
 from ecgarchive.channels import Calibration, Channel, ChannelInfo, microvolts_in
 from ecgarchive.errors import SourceError
 from ecgarchive.formats.fields import check_extent, salvage_or_refuse
 from ecgarchive.formats.folders import find_file
 from ecgarchive.formats.options import ReadOptions
+from ecgarchive.formats.placing import empty_pieces, place_samples
 from ecgarchive.formats.wfdb_annotations import annotation_candidates, read_annotations
 from ecgarchive.formats.wfdb_header import NO_FILE, Header, Signal, looks_like_header, read_header
 from ecgarchive.formats.wfdb_samples import SignalFile
@@ -73,7 +71,6 @@ class WfdbSource:
             frames = self._segments[0].frames
         self._firsts = [segment.first for segment in self._segments]
         channels = tuple(self._describe(index, signal, frames) for index, signal in enumerate(layout))
-        self._per_frame = [int(channel.rate / header.rate) for channel in channels]
         annotations = self._read_annotations()
         if not any(segment.files and segment.frames for segment in self._segments):
             if not any(annotations):
@@ -94,15 +91,7 @@ class WfdbSource:
         )
 
     def read(self, start: Fraction, stop: Fraction) -> list[Channel]:
-        infos = self.info.channels
-        if not infos:
-            return []
-        pieces = []
-        for info in infos:
-            first = info.index_at(start)
-            count = max(info.index_at(stop) - first, 0)
-            digital = np.full(count, info.fill, dtype=np.int32)
-            pieces.append(Channel.of(info.cut(first, first + count), digital, np.zeros(count, bool), first))
+        pieces = empty_pieces(self.info.channels, start, stop)
         first_frame, stop_frame = math.floor(start * self._header.rate), math.ceil(stop * self._header.rate)
         begin = max(bisect.bisect_right(self._firsts, first_frame) - 1, 0)
         for segment in self._segments[begin : bisect.bisect_left(self._firsts, stop_frame)]:
@@ -116,7 +105,7 @@ class WfdbSource:
                     # A skewed signal is stored late: its first samples lie before the segment's start.
                     early = max(signal.skew - low, 0) * signal.per_frame
                     place = (segment.first + low - signal.skew) * signal.per_frame + early
-                    _place(pieces[index], values[early:], place, signal.marker)
+                    place_samples(pieces[index], values[early:], place, signal.marker)
         return pieces
 
     def _open_segment(self, header: Header, first: int, frames: int | None, channels: list[int]) -> _Segment:
@@ -274,12 +263,3 @@ def _samples_before_start(segment: _Segment, index: int) -> list[int]:
     signal = segment.signals[index]
     frames = min(signal.skew, segment.frames, file.frames, _MAX_SKEW_KEPT // signal.per_frame)
     return file.read(0, frames)[channels.index(index)].tolist() if frames else []
-
-
-def _place(piece: Channel, values: NDArray[np.integer], first: int, marker: int | None) -> None:
-    """Copy those of `values`, which start at sample `first` of the record, that fall within the piece."""
-    low, high = max(first, piece.first), min(first + values.size, piece.first + len(piece))
-    if low < high:
-        target = slice(low - piece.first, high - piece.first)
-        piece.digital[target] = values[low - first : high - first]
-        piece.valid[target] = True if marker is None else piece.digital[target] != marker
