@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.beats import evidence, selection
 from ecgarchive.beats.evidence import CLEAR_CONTRAST, FAINT_CONTRAST, STEP, add_lead, live_cells, qrs_envelope
 from ecgarchive.beats.placement import place_peaks
 from ecgarchive.beats.selection import select_beats
 from ecgarchive.beats.slopes import GRID_RATE, Curve, Ranges, lead_slopes
 from ecgarchive.channels import NOT_ECG_NAME, Channel, ChannelInfo, microvolts_in
 
+_SAME_BEAT_SECONDS = 0.19
 _NO_UNIT = {
     "",
     "nu",
@@ -97,10 +97,10 @@ def _search(leads: Sequence[Channel], contrast: float) -> _Search:
     for lead in leads:
         slopes, ranges = lead_slopes(lead, cells)
         live = live_cells(ranges, len(lead), GRID_RATE / float(lead.rate), cells)
-        weights.append(add_lead(qrs_envelope(slopes), live, contrast, sums, evidence.P))
+        weights.append(add_lead(qrs_envelope(slopes), live, contrast, sums))
         dead.append(ranges)
     sums[:2] /= np.maximum(sums[2], 1e-20, out=sums[2])
-    beats = select_beats(sums[0], sums[1], selection.Q)
+    beats = select_beats(sums[0], sums[1])
     steps = beats // STEP
     return _Search(beats, np.array([weight[steps] for weight in weights]), dead)
 
@@ -117,20 +117,23 @@ def _ticks(leads: Sequence[Channel], search: _Search, rate: Fraction) -> NDArray
     for place in set(placer.tolist()):
         lead, own = leads[place], placer == place
         ticks[own] = np.rint(place_peaks(lead, search.cells[own]) * float(rate / lead.rate))
-    # The order is kept: humps are further apart than two peaks can move towards each other.
-    return ticks
+    # Two humps of one wide complex may have led to the same peak.
+    ticks = np.sort(ticks[ticks >= 0])
+    distinct = np.ones(ticks.size, dtype=bool)
+    distinct[1:] = ticks[1:] - ticks[:-1] > _SAME_BEAT_SECONDS * float(rate)
+    return ticks[distinct]
 
 
 def _blind_ranges(leads: Sequence[Channel], dead: Sequence[Ranges], rate: Fraction) -> Ranges:
     """The ticks at which every lead is dead or has ended."""
-    longest = max(lead.info.duration for lead in leads)
-    if any(own.size == 0 and lead.info.duration == longest for lead, own in zip(leads, dead, strict=True)):
-        return np.zeros((0, 2), dtype=np.int64)
-    end = math.ceil(longest * rate)
-    alive = []
-    for lead, own in zip(leads, dead, strict=True):
-        edges = np.concatenate(([0], own.ravel(), [len(lead)]))
-        alive.append(np.ceil(edges * float(rate / lead.rate) - 1e-6).astype(np.int64).reshape(-1, 2))
+    scales = [float(rate) / float(lead.rate) for lead in leads]
+    ends = [math.ceil(len(lead) * scale - 1e-6) for lead, scale in zip(leads, scales, strict=True)]
+    end, alive = max(ends), []
+    for own, scale, own_end in zip(dead, scales, ends, strict=True):
+        if own.size == 0 and own_end == end:
+            return own
+        edges = np.ceil(own.ravel() * scale - 1e-6).astype(np.int64)
+        alive.append(np.concatenate(([0], edges, [own_end])).reshape(-1, 2))
     spans = np.concatenate(alive)
     spans = spans[spans[:, 0] < spans[:, 1]]
     spans = spans[np.argsort(spans[:, 0])]
@@ -155,11 +158,13 @@ def _likeness(rows: Curve) -> float:
 
 
 def _looks_like_ecg(channel: Channel) -> bool:
-    """Whether it has like-shaped spikes at a heart's rate that, unlike pulses, fall about as fast as they rise."""
+    """Whether it has like-shaped spikes at a heart's rate, sharp and two-sided as pulses are not."""
     cells = _search([channel], CLEAR_CONTRAST).cells
     if cells.size < 3 or np.median(np.diff(cells)) > 3 * GRID_RATE:
         return False
     rows = _beat_slopes(channel, cells)
     rise, fall = rows[:, 17:34].max(axis=1), -rows[:, 17:34].min(axis=1)
-    two_sided = np.median(np.minimum(rise, fall) - 0.4 * np.maximum(rise, fall)) > 0
-    return bool(two_sided) and _likeness(rows) > 0.7
+    two_sided = np.median(np.minimum(rise, fall) - 0.3 * np.maximum(rise, fall)) > 0
+    # This ratio of norms is that of a 6 Hz wave.
+    sharp = np.median(np.linalg.norm(np.diff(rows), axis=1) - 0.38 * np.linalg.norm(rows, axis=1)) > 0
+    return bool(two_sided and sharp) and _likeness(rows) > 0.7

@@ -12,10 +12,13 @@ STEP = 10
 """Cells between estimates of a lead's level and noise."""
 CLEAR_CONTRAST = 5.0
 """Peaks this far above the background are not noise; Gaussian noise reaches about 3."""
-FAINT_CONTRAST = 2.0
-_BEST_CONTRAST = 30.0
+FAINT_CONTRAST = 1.4
+_BEST_CONTRAST = 20.0
 _QUANTISATION_NOISE = 0.25
-P = np.array([0.3, 0.6, 0.35, 10, 2.0, 0.5, 30.0, 50, 0.5])
+_NEARBY = 9
+_ARTEFACT_FACTOR = 1.7
+_LEAST_CLEAR_SCALE = 0.4
+_LEAST_SCALE = 0.6
 
 
 def _paired_haar_taps(scales: int = 3, apart: int = 2) -> Curve:
@@ -29,12 +32,12 @@ def _paired_haar_taps(scales: int = 3, apart: int = 2) -> Curve:
     return (taps / np.abs(taps).max()).astype(np.float32)
 
 
-PAIR_TAPS = _paired_haar_taps()
-_SMOOTHING = (np.hanning(15)[1:-1] / 7).astype(np.float32)
+_PAIR_TAPS = _paired_haar_taps()
+_SMOOTHING = (np.hanning(17)[1:-1] / 8).astype(np.float32)
 
 
 @kernel(fastmath=True)
-def filtered(curve: Curve, taps: Curve) -> Curve:
+def _filtered(curve: Curve, taps: Curve) -> Curve:
     """The correlation with an odd number of centred taps, taking the curve as 0 beyond its ends."""
     result = np.zeros(curve.size, dtype=np.float32)
     for chunk in range(0, curve.size, 2048):
@@ -49,8 +52,8 @@ def filtered(curve: Curve, taps: Curve) -> Curve:
 
 def qrs_envelope(slopes: Curve) -> Curve:
     """One hump for each QRS complex, whatever its polarity."""
-    pairs = filtered(slopes, PAIR_TAPS)
-    energy = filtered(np.square(pairs, out=pairs), _SMOOTHING)
+    pairs = _filtered(slopes, _PAIR_TAPS)
+    energy = _filtered(np.square(pairs, out=pairs), _SMOOTHING)
     return np.sqrt(energy, out=energy)
 
 
@@ -97,59 +100,75 @@ def live_cells(dead: Ranges, length: int, cells_a_sample: float, cells: int) -> 
 
 
 @kernel
-def add_lead(
-    envelope: Curve, live: NDArray[np.bool_], contrast: float, sums: NDArray[np.float32], P
-) -> NDArray[np.float32]:
+def _step_summary(envelope: Curve, live: NDArray[np.bool_]) -> tuple[NDArray[np.int64], Curve, Curve]:
+    """For each step with signal: its number, its mean, and the highest value within a second of it."""
+    steps = (envelope.size + STEP - 1) // STEP
+    numbers, count = np.empty(steps, dtype=np.int64), 0
+    means, highest = np.empty(steps, dtype=np.float32), np.zeros(steps + 2 * _NEARBY, dtype=np.float32)
+    for step in range(steps):
+        values, counts = envelope[step * STEP : (step + 1) * STEP], live[step * STEP :]
+        top, total, seen = np.float32(0), np.float32(0), 0
+        for cell in range(values.size):
+            if counts[cell]:
+                top, total, seen = max(top, values[cell]), total + values[cell], seen + 1
+        if seen:
+            numbers[count], highest[count + _NEARBY] = step, top
+            means[count] = total / seen + _QUANTISATION_NOISE
+            count += 1
+    nearby = np.zeros(steps, dtype=np.float32)
+    for shift in range(2 * _NEARBY + 1):
+        shifted = highest[shift:]
+        for index in range(count):
+            nearby[index] = max(nearby[index], shifted[index])
+    return numbers[:count], means[:count], nearby[:count]
+
+
+def add_lead(envelope: Curve, live: NDArray[np.bool_], contrast: float, sums: Curve) -> Curve:
     """Add a lead's weighted envelope, noise and weight to the rows of `sums`. Returns each step's weight.
 
     The envelope is scaled so that the lead's usual beat is 1. A lead that nowhere has the given contrast
     adds nothing.
     """
-    steps = (envelope.size + STEP - 1) // STEP
-    weights, where = np.zeros(steps, dtype=np.float32), np.empty(steps, dtype=np.int64)
-    highest, lowest = np.empty(steps, dtype=np.float32), np.empty(steps, dtype=np.float32)
-    count = 0
-    for step in range(steps):
-        top, total, seen = 0.0, 0.0, 0
-        for cell in range(step * STEP, min((step + 1) * STEP, envelope.size)):
-            if live[cell]:
-                top, total, seen = max(top, envelope[cell]), total + envelope[cell], seen + 1
-        if seen:
-            where[count], highest[count], lowest[count] = step, top, total / seen + _QUANTISATION_NOISE
-            count += 1
-    nearby = np.zeros(steps, dtype=np.float32)
-    for index in range(count):
-        top = 0.0
-        for other in range(max(index - 9, 0), min(index + 10, count)):
-            top = max(top, highest[other])
-        nearby[index] = top
-    one = np.int64(1)
-    noise = running_quantile(lowest[:count], int(P[3]), P[2], one)
-    background = running_quantile(noise[:count], 50 * one, 0.5, 5 * one)
-    level = running_quantile(nearby[:count], int(P[7]), P[8], 5 * one)
-    clear = 0
-    for index in range(count):
-        if level[index] > contrast * background[index]:
-            highest[clear] = level[index]
-            clear += 1
-    if clear == 0:
+    weights = np.zeros(-(-envelope.size // STEP), dtype=np.float32)
+    steps, means, nearby = _step_summary(envelope, live)
+    noise = running_quantile(means, 10, 0.35, 1)
+    level = running_quantile(nearby, 50, 0.4, 5)
+    clear = level > contrast * running_quantile(noise, 50, 0.5, 5)
+    if not clear.any():
         return weights
-    # The level of the nearest clear minutes keeps noise and lone P waves from being scaled up into beats.
-    usual = running_quantile(highest[:clear], 900 * one, 0.5, 30 * one)
+    usual = running_quantile(level[clear], 900, 0.5, 30)
+    _accumulate(envelope, live, steps, (noise, level, nearby, usual), clear, sums, weights)
+    return weights
+
+
+@kernel(fastmath=True)
+def _accumulate(
+    envelope: Curve,
+    live: NDArray[np.bool_],
+    steps: NDArray[np.int64],
+    estimates: tuple[Curve, Curve, Curve, Curve],
+    clear: NDArray[np.bool_],
+    sums: Curve,
+    weights: Curve,
+) -> None:
+    noise, level, nearby, usual = estimates
     passed = 0
-    for index in range(count):
-        is_clear = level[index] > contrast * background[index]
-        scale = max(level[index], usual[min(passed, clear - 1)] * (P[0] if is_clear else P[1]))
-        passed += 1 if is_clear else 0
-        present = level[index] ** (1 - P[5]) * min(level[index], nearby[index]) ** P[5]
-        weight = (1 / (noise[index] / max(present, 1e-3) + 1 / P[6])) ** P[4]
-        step = where[index]
-        weights[step] = weight
-        for cell in range(step * STEP, min((step + 1) * STEP, envelope.size)):
+    for index in range(steps.size):
+        # The level of the nearest clear minutes keeps noise and lone P waves from being scaled up to beats.
+        reference = usual[min(passed, usual.size - 1)]
+        scale = max(level[index], reference * (_LEAST_CLEAR_SCALE if clear[index] else _LEAST_SCALE))
+        passed += 1 if clear[index] else 0
+        # A lead loses its say when it falls silent, and when it swings far beyond its beats.
+        strength = np.sqrt(level[index] * min(level[index], nearby[index]))
+        strength *= min(1.0, _ARTEFACT_FACTOR * reference / (nearby[index] + 1e-3))
+        weight = 1 / (noise[index] / (strength + 1e-3) + 1 / _BEST_CONTRAST) ** 2
+        weights[steps[index]] = weight
+        first = steps[index] * STEP
+        for signed_cell in range(first, min(first + STEP, envelope.size)):
+            cell = np.uint64(signed_cell)
             if live[cell]:
                 height = envelope[cell] / scale
-                # No artefact in one lead may outvote all the others.
-                sums[0, cell] += weight * (height if height < 1 else 2 - 1 / height)
+                # Held under 2, so that no artefact in one lead outvotes all the others.
+                sums[0, cell] += weight * min(height, 2 - 1 / max(height, 1.0))
                 sums[1, cell] += weight * noise[index] / scale
                 sums[2, cell] += weight
-    return weights

@@ -16,13 +16,21 @@ _OPPOSITE_FACTOR = 2.0
 
 
 def place_peaks(lead: Channel, cells: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The sample of each beat's peak, on the side to which most of this lead's beats point."""
+    """The sample of each beat's peak, on the side to which most of this lead's beats point; -1 if cut off."""
     rate = float(lead.rate)
     centres = np.minimum(np.rint(cells * (rate / GRID_RATE)).astype(np.int64), len(lead) - 1)
     places, sizes = _extremes(read_only(lead.digital), read_only(lead.valid), centres, rate)
     # Upward wins a near tie, so that the parts of one record seldom choose differently.
     side = 0 if 2 * np.count_nonzero(1.5 * sizes[0] >= sizes[1]) >= cells.size else 1
-    return np.where(sizes[1 - side] > _OPPOSITE_FACTOR * sizes[side], places[1 - side], places[side])
+    opposite = sizes[1 - side] > _OPPOSITE_FACTOR * sizes[side]
+    peaks = np.where(opposite, places[1 - side], places[side])
+    for beat, end in ((0, 0), (-1, len(lead) - 1)):
+        if abs(peaks[beat] - end) < _SEARCH_SECONDS * rate:
+            # A flank, or the Q or S wave, of a complex whose peak lies beyond the end is not a beat here.
+            rise = (int(lead.digital[peaks[beat]]) - int(lead.digital[end])) * (-1 if side else 1)
+            if opposite[beat] or rise <= 0:
+                peaks[beat] = -1
+    return peaks
 
 
 @kernel

@@ -24,10 +24,10 @@ def lead_slopes(lead: Channel, cells: int) -> tuple[Curve, Ranges]:
     digital, valid = read_only(lead.digital), read_only(lead.valid)
     dead = _dead_ranges(digital, valid, int(_FLAT_SECONDS * rate), int(_RAILED_SECONDS * rate))
     slopes = np.zeros(cells + 2, dtype=np.float32)
-    stops = [later.first for later in calibrations[1:]] + [digital.size]
-    for (first, gain, _), stop in zip(calibrations, stops, strict=True):
-        scale = min(max(lead.gain / gain, -1e6), 1e6)
-        _add_slopes(digital, dead, max(first, 0), min(stop, digital.size), scale, rate, slopes)
+    stop = digital.size
+    for first, gain, _ in reversed(calibrations):
+        _add_slopes(digital, dead, max(first, 0), stop, min(max(lead.gain / gain, -1e6), 1e6), rate, slopes)
+        stop = min(first, stop)
     return slopes[:cells], dead
 
 
@@ -43,10 +43,9 @@ def _dead_ranges(digital: NDArray[np.int32], valid: NDArray[np.bool_], flat: int
     """Runs that are invalid, constant for `flat` samples, or at an extreme for `railed` samples."""
     low, high, total, count, breaks = 1 << 31, -(1 << 31), 0, 0, 0
     for index in range(digital.size):
-        value, counts = np.int64(digital[index]), valid[index]
-        low, high = min(low, value if counts else low), max(high, value if counts else high)
-        total += value if counts else 0
-        count += 1 if counts else 0
+        value, counts = np.int64(digital[index]), np.int64(valid[index])
+        low, high = min(low, value + ((1 - counts) << 33)), max(high, value - ((1 - counts) << 33))
+        total, count = total + (value & -counts), count + counts
     if count < digital.size:
         for index in range(1, digital.size):
             breaks += 1 if valid[index] != valid[index - 1] else 0
@@ -64,7 +63,8 @@ def _dead_ranges(digital: NDArray[np.int32], valid: NDArray[np.bool_], flat: int
         while stop < digital.size and valid[stop] == counts and (digital[stop] == value or not counts):
             stop += 1
         at_rail = (value == low or value == high) and abs(value - mean) >= margin
-        if not counts or stop - first >= (railed if at_rail else flat):
+        # A run that touches an end may go on beyond it.
+        if not counts or stop - first >= (railed if at_rail or first == 0 or stop == digital.size else flat):
             if found == 0 or ranges[found - 1, 1] < first:
                 ranges[found, 0] = first
                 found += 1
@@ -86,12 +86,16 @@ def _add_slopes(
             continue
         if previous < 0 or begin - previous > _BRIDGED_SECONDS * rate:
             previous = begin
-        last = float(digital[previous])
-        for index in range(begin, end):
-            value, place = float(digital[index]), max(index - 0.5, 0.0) * cells_a_sample
-            cell, rise = np.uint64(place), (value - last) * scale
-            later = rise * (place - cell)
-            slopes[cell] += np.float32(rise - later)
-            slopes[cell + np.uint64(1)] += np.float32(later)
-            last = value
+        last, run = float(digital[previous]), digital[begin:end]
+        cell, own, carried = int(max(begin - 0.5, 0.0) * cells_a_sample), 0.0, 0.0
+        place = (begin - 0.5) * cells_a_sample - cell
+        for index in range(run.size):
+            while place >= 1:
+                slopes[cell] += own * scale
+                cell, place, own, carried = cell + 1, place - 1, carried, 0.0
+            rise, last = float(run[index]) - last, float(run[index])
+            own, carried = own + rise * (1 - place), carried + rise * place
+            place += cells_a_sample
+        slopes[cell] += own * scale
+        slopes[cell + 1] += carried * scale
         previous = end - 1
