@@ -1,0 +1,142 @@
+"""The transform mode's encoder."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.codecs.beat_transform.bands import (
+    NOTCHES,
+    STEPS,
+    UNIT_NOTCH,
+    Bands,
+    analyse,
+    code_bands,
+    round_samples,
+    synthesise,
+)
+from ecgarchive.codecs.beat_transform.beats import FINE_BITS, POSITION, Window
+from ecgarchive.codecs.beat_transform.block import STREAM, code_header, draw
+from ecgarchive.codecs.beat_transform.context import Integers
+from ecgarchive.codecs.beat_transform.design import Design, design_section
+from ecgarchive.codecs.beat_transform.model import (
+    HIGHEST_RATE,
+    LOWEST_RATE,
+    MAX_SECTIONS,
+    Writer,
+    pack_model,
+    pack_section,
+)
+from ecgarchive.codecs.beat_transform.trellis import quantise
+from ecgarchive.codecs.interface import Signal
+from ecgarchive.threads import map_threads
+
+_STEP_SHARE = 0.6
+"""The trellis's step, as a share of the coarseness."""
+_BLOCK_SAMPLES = 11_000
+_SECTION_SAMPLES = 1_400_000
+"""Over all leads, which bounds the memory that designing a section takes."""
+_SECTION_SECONDS = 1900
+_REACH_BACK = 0.4
+_REACH_ON = 0.15
+
+
+class _Result(NamedTuple):
+    """A block as it was last coded."""
+
+    design: Design
+    notches: Integers
+    data: bytes
+
+
+def _even_edges(start: int, stop: int, most: int) -> list[int]:
+    count = -(-(stop - start) // most)
+    return [start + (stop - start) * piece // count for piece in range(count)]
+
+
+class TransformEncoder:
+    def __init__(self, signal: Signal) -> None:
+        self._signal = signal
+        leads, length = signal.samples.shape
+        self._rate = min(max(round(signal.rate), LOWEST_RATE), HIGHEST_RATE)
+        self._window = Window.at(self._rate)
+        spans = pairwise(signal.spans.tolist())
+        self._edges = [edge for span in spans for edge in _even_edges(*span, _BLOCK_SAMPLES)] + [length]
+        self._spans = np.searchsorted(signal.spans, self._edges[:-1], side="right") - 1
+        most = max(min(_SECTION_SAMPLES // leads, _SECTION_SECONDS * self._rate), -(-length // MAX_SECTIONS))
+        firsts = np.searchsorted(self._edges, _even_edges(0, length, most))
+        self._sections = list(pairwise(np.unique([*firsts, self._spans.size]).tolist()))
+        self._designs: dict[tuple[int, bytes], Design] = {}
+        self._results: list[_Result | None] = [None] * self._spans.size
+        self._decoded = np.empty_like(signal.samples)
+
+    def trial(self, coarseness: NDArray[np.float64]) -> NDArray[np.int32]:
+        self._update(coarseness)
+        return self._decoded.copy()
+
+    def encode(self, coarseness: NDArray[np.float64]) -> Encoded:
+        designs, pieces = self._update(coarseness)
+        starts = [self._edges[first] for first, _ in self._sections]
+        model = pack_model(
+            self._rate, starts, [pack_section(design.section, self._window) for design in designs]
+        )
+        return Encoded(model, Blocks(np.array(self._edges), {STREAM: Stream.join(pieces)}))
+
+    def _update(self, coarseness: NDArray[np.float64]) -> tuple[list[Design], list[bytes]]:
+        """Code each block whose steps or design differ from last time."""
+        wanted = np.asarray(coarseness)[:, self._spans].T * _STEP_SHARE
+        notches = np.maximum(np.searchsorted(STEPS, wanted, side="right") - 1, 0)
+        designs = map_threads(lambda run: self._design(*run, notches), self._sections)
+        work = [
+            (block, design, notches[block])
+            for design, run in zip(designs, self._sections, strict=True)
+            for block in range(*run)
+        ]
+        return designs, map_threads(lambda job: self._code_block(*job), work)
+
+    def _design(self, first: int, stop: int, notches: Integers) -> Design:
+        """Only the octave of the middle step counts, so that spans hardly affect each other."""
+        middle = np.rint(np.median(notches[first:stop], axis=0) / NOTCHES).astype(np.int64)
+        octaves = np.clip(middle, UNIT_NOTCH // NOTCHES - 1, STEPS.size // NOTCHES - 1)
+        key = (first, octaves.tobytes())
+        if key not in self._designs:
+            start, end, peaks = self._edges[first], self._edges[stop], self._signal.beats
+            peaks = peaks[(peaks >= start) & (peaks < end)] - start
+            samples = self._signal.samples[:, start:end]
+            self._designs[key] = design_section(samples, peaks, self._rate, octaves, start)
+        return self._designs[key]
+
+    def _beats_near(self, design: Design, start: int, stop: int) -> Integers:
+        """The beats that matter to a block, with their positions in grains from its start."""
+        reach = [start - math.ceil(_REACH_BACK * self._rate), stop + math.ceil(_REACH_ON * self._rate)]
+        first, last = np.searchsorted(design.positions, reach)
+        beats = design.beats[first:last].copy()
+        beats[:, POSITION] = np.rint(
+            (design.positions[first:last] - start) * (1 << FINE_BITS) / design.section.grain
+        )
+        return beats
+
+    def _code_block(self, block: int, design: Design, notches: Integers) -> bytes:
+        known = self._results[block]
+        if known is not None and known.design is design and np.array_equal(known.notches, notches):
+            return known.data
+        start, stop = self._edges[block : block + 2]
+        section, window, steps = design.section, self._window, STEPS[notches]
+        beats = self._beats_near(design, start, stop)
+        prediction, phases = draw(section, window, stop - start, beats)
+        guide = analyse(prediction, steps, window.levels)
+        residual = self._signal.samples[:, start:stop] - prediction
+        residual -= section.offsets[:, None]
+        bands = Bands.zeros(steps.size, stop - start, window.levels)
+        quantise(analyse(residual, steps, window.levels), steps, guide, phases, *bands)
+        round_samples(section.offsets, prediction, synthesise(*bands, steps), self._decoded, start)
+        writer = Writer(residual.size + beats.size + 4096)
+        code_header(writer.coder, writer.buffer, section, window, stop - start, notches.copy(), beats)
+        code_bands(writer.coder, writer.buffer, *bands, guide, phases)
+        self._results[block] = result = _Result(design, notches, writer.finish())
+        return result.data

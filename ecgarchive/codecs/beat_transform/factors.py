@@ -1,0 +1,120 @@
+"""The shapes of one class of beats: its mean, and the factors along which its beats differ from that.
+
+The wavelet coder already copes with coefficients of unequal variance. What it cannot use is correlation
+between them, so factors are sought after dividing each coefficient by its own spread.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecgarchive.codecs.beat_transform.beats import MAX_FACTORS
+from ecgarchive.codecs.beat_transform.classes import Singles
+from ecgarchive.codecs.lifting import forward_97, inverse_97
+from ecgarchive.jit import kernel
+
+_NOISE = 0.3
+WEIGHT_STEP = 3.5
+"""The step of weights and positions, in standard deviations of what the wavelet coder is left with."""
+_LEAST_COVER = 0.15
+_SHAPE_COST = 1.5
+_FACTOR_BITS = 0.3
+_LEAST_LEFT = 0.1
+_PROXY = 1.0
+_PASSES = 2
+
+
+@kernel
+def transformed(rows: Singles, levels: int, forward: bool) -> Singles:
+    result, values, scratch = np.empty_like(rows), np.empty(rows.shape[2]), np.empty(rows.shape[2])
+    for row in range(rows.shape[0]):
+        for lead in range(rows.shape[1]):
+            for place in range(values.size):
+                values[place] = rows[row, lead, place]
+            if forward:
+                forward_97(values, levels, scratch)
+            else:
+                inverse_97(values, levels, scratch)
+            for place in range(values.size):
+                result[row, lead, place] = values[place]
+    return result
+
+
+def rough_bits(coefficients: Singles) -> Singles:
+    """About what each row would cost to code; the coefficients are in steps."""
+    work = np.square(coefficients.reshape(len(coefficients), -1))
+    work += np.float32(_PROXY)
+    work /= np.float32(_PROXY)
+    return 0.5 * np.log2(work, out=work).sum(axis=1)
+
+
+def shape_bits(coefficients: Singles, uses: float) -> float:
+    return _SHAPE_COST * float(rough_bits(coefficients[None] * np.float32(uses**0.5))[0]) + 40
+
+
+def mean_shape(rows: Singles, masks: Singles) -> Singles:
+    """It fades where few beats reach."""
+    cover = np.maximum(masks.sum(axis=0), _LEAST_COVER * len(rows))
+    return np.einsum("blt,bt->lt", rows, masks[:, 0]) / cover
+
+
+class Factors(NamedTuple):
+    shapes: Singles
+    """Factors by coefficients, each scaled to one step of its weight."""
+    precision: Singles
+    """For each coefficient, the reciprocal of the variance that the factors leave."""
+
+
+def _leading(rows: Singles, scale: Singles, start: Singles) -> Singles:
+    """The main directions of `rows * scale`, by subspace iteration."""
+    basis = start
+    for _ in range(2):
+        scores = np.linalg.qr(rows @ (basis * scale).T)[0]
+        projected = (scores.T @ rows) * scale
+        turn = np.linalg.eigh((projected @ projected.T).astype(np.float64))[1][:, ::-1]
+        basis = turn.T.astype(np.float32) @ projected
+        basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-20)
+    return basis
+
+
+def find_factors(residuals: Singles, most: int) -> Factors:
+    """The factors that save bits, from beats by wavelet coefficients with the mean shape taken away."""
+    count, size = residuals.shape
+    squares = np.square(residuals)
+    # A beat in a burst of noise is coded with its own scale, and must not steer the factors.
+    calm = 1 / np.maximum(squares @ (1 / (squares.mean(axis=0) + _NOISE)) / size, 1) ** 2
+    calm = np.minimum(calm, 1 / np.maximum(squares @ (1 / (calm @ squares / calm.sum() + _NOISE)) / size, 1))
+    variance = calm @ squares / count
+    del squares
+    most = min(most, MAX_FACTORS, count // 4, size // 4)
+    shapes, left = np.zeros((0, size), dtype=np.float32), variance
+    if most <= 0:
+        return Factors(shapes, 1 / (left + _NOISE))
+    rows = residuals * np.sqrt(calm)[:, None]
+    basis = np.random.default_rng(0).standard_normal((most, size), dtype=np.float32)
+    for _ in range(_PASSES):
+        scale = 1 / np.sqrt(np.maximum(left, _LEAST_LEFT * variance) + _NOISE)
+        basis = _leading(rows, scale, basis)
+        weights = rows @ (basis * scale).T / WEIGHT_STEP
+        kept, left = [], variance
+        for factor, shape in enumerate(basis * (WEIGHT_STEP / scale)):
+            power = float(np.mean(np.square(weights[:, factor])))
+            after = np.maximum(left - power * np.square(shape), 0)
+            saving = 0.5 * float(np.log2((left + _NOISE) / (after + _NOISE)).sum())
+            cost = 0.5 * np.log2(1 + 17 * power) + 0.72 * WEIGHT_STEP**2 / 12 + _FACTOR_BITS
+            if count * (saving - cost) > shape_bits(shape, count * power):
+                kept.append(shape)
+                left = after
+        shapes = np.array(kept, dtype=np.float32).reshape(-1, size)
+        if not kept:
+            break
+    return Factors(shapes, 1 / (np.maximum(left, _LEAST_LEFT * variance) + _NOISE))
+
+
+def fit_weights(residuals: Singles, factors: Factors) -> Singles:
+    """Beats by factors, not yet rounded."""
+    weighted = factors.shapes * factors.precision
+    gram = (weighted @ factors.shapes.T).astype(np.float64) + 0.1 * np.eye(len(weighted))
+    return np.linalg.solve(gram, weighted @ residuals.T).T.astype(np.float32)
