@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.channels import INT32_MAX, INT32_MIN
+from ecgarchive.codecs.batches import read_batches, write_batches
 from ecgarchive.codecs.golomb import (
     CURSOR_FIELDS,
     Bytes,
@@ -18,16 +20,13 @@ from ecgarchive.codecs.golomb import (
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.errors import DamageError
 from ecgarchive.jit import kernel
-from ecgarchive.threads import map_threads, spread
 
 Integers = NDArray[np.int64]
 Samples = NDArray[np.int32]
 
 _STREAM = "golomb"
 _BLOCK = 4096
-_BLOCKS_A_TASK = 16
-_WORST_BYTES_A_SAMPLE = 24
-_LOWEST, _HIGHEST = -(2**31), 2**31 - 1
+_WORST_BYTES_A_SAMPLE = 32
 _DIVISIONS = 6
 _CLASSES = 2 * _DIVISIONS + 1
 _FORGETTING = 1 - 1 / 256
@@ -62,7 +61,7 @@ def _code_channel(
         contexts[context, _COUNT] = 0.0
     value = np.int64(samples[0])
     folded = code_exp_golomb(cursor, buffer, 2 * value if value >= 0 else -2 * value - 1)
-    value = min(max((folded >> 1) ^ -(folded & 1), _LOWEST), _HIGHEST)
+    value = min(max((folded >> 1) ^ -(folded & 1), INT32_MIN), INT32_MAX)
     samples[0] = value
 
     # The lattice: energies, cross-correlations and the backward error of order 1, all one sample old.
@@ -106,10 +105,10 @@ def _code_channel(
             contexts[context, _COUNT],
         )
         linear = weight_1 * last + weight_2 * before_last
-        corrected = min(max(linear + bias / (count + 8.0), -(2.0**32)), 2.0**32)
+        corrected = min(max(linear + bias / count, -(2.0**32)), 2.0**32)
         rounded = np.int64(corrected + (2.0**33 + 0.5)) - (1 << 33)
         direction = 1 if corrected < rounded else -1
-        predicted = min(max(value + rounded, _LOWEST), _HIGHEST)
+        predicted = min(max(value + rounded, INT32_MIN), INT32_MAX)
         shift, reach, expected = 0, count, 0.5 * (magnitude + count * recent_magnitude)
         while reach < expected and shift < 32:
             shift += 1
@@ -125,7 +124,7 @@ def _code_channel(
         index = (folded >> 1) ^ -(folded & 1)
         # In floating point, because a damaged stream could overflow 64 bits here.
         change = np.int64(min(max(float(index * direction) * float(step), -(2.0**34)), 2.0**34))
-        decoded = min(max(predicted + change, _LOWEST), _HIGHEST)
+        decoded = min(max(predicted + change, INT32_MIN), INT32_MAX)
         samples[time] = decoded
         time += 1
         still = still + 1 if decoded == value else 0
@@ -202,29 +201,27 @@ class _Encoder:
         self._signal = signal
         length = signal.samples.shape[1]
         self._edges = np.append(np.arange(0, length, _BLOCK, dtype=np.int64), length)
-        # Contexts are spread over the gradients that occur, which are far fewer than the ADC's range.
-        stride = length // 20_000 + 1
-        gradients = np.abs(signal.samples[:, 1::stride].astype(np.int64) - signal.samples[:, :-1:stride])
-        usual = np.quantile(gradients, 0.99, axis=1) if length > 1 else np.zeros(len(gradients))
-        self._precisions = [min(max(int(size).bit_length(), _DIVISIONS), 32) for size in usual]
+        # The paper's L, the precision of the samples, is taken from the values that occur.
+        lows, highs = signal.samples.min(axis=1).tolist(), signal.samples.max(axis=1).tolist()
+        self._precisions = [
+            max((high - low).bit_length(), _DIVISIONS) for low, high in zip(lows, highs, strict=True)
+        ]
 
-    def _code(self, coarseness: NDArray[np.float64], decoded: Samples | None) -> list[Stream]:
+    def _code(self, coarseness: NDArray[np.float64], decoded: Samples | None) -> Stream:
         peak_errors = np.ascontiguousarray(np.minimum(coarseness, 2**32), dtype=np.int64)
         thresholds = _thresholds(self._precisions)
 
-        def task(first: int) -> Stream:
-            edges = self._edges[first : first + _BLOCKS_A_TASK + 1]
+        def work(buffer: Bytes, offsets: Integers, edges: Integers) -> bool:
             start, stop = edges[0], edges[-1]
-            samples = self._signal.samples[:, start:stop].copy()
-            buffer = np.empty(_WORST_BYTES_A_SAMPLE * samples.size, dtype=np.uint8)
-            offsets = np.zeros(edges.size, dtype=np.int64)
-            spans = self._signal.spans - start
-            _code_blocks(buffer, offsets, False, samples, edges - start, spans, peak_errors, thresholds)
+            samples, spans = self._signal.samples[:, start:stop].copy(), self._signal.spans - start
+            done = _code_blocks(
+                buffer, offsets, False, samples, edges - start, spans, peak_errors, thresholds
+            )
             if decoded is not None:
                 decoded[:, start:stop] = samples
-            return Stream(buffer[: offsets[-1]].copy(), offsets)
+            return done
 
-        return map_threads(task, range(0, self._edges.size - 1, _BLOCKS_A_TASK))
+        return write_batches(work, self._edges, _WORST_BYTES_A_SAMPLE * len(thresholds))
 
     def trial(self, coarseness: NDArray[np.float64]) -> Samples:
         decoded = np.empty_like(self._signal.samples)
@@ -232,10 +229,7 @@ class _Encoder:
         return decoded
 
     def encode(self, coarseness: NDArray[np.float64]) -> Encoded:
-        pieces = self._code(coarseness, None)
-        offsets = np.cumsum(np.concatenate([[0], *(np.diff(piece.offsets) for piece in pieces)]))
-        stream = Stream(np.concatenate([piece.data for piece in pieces]), offsets)
-        return Encoded(bytes(self._precisions), Blocks(self._edges, {_STREAM: stream}))
+        return Encoded(bytes(self._precisions), Blocks(self._edges, {_STREAM: self._code(coarseness, None)}))
 
 
 class _Decoder:
@@ -245,23 +239,14 @@ class _Decoder:
         self._thresholds = _thresholds(list(model))
 
     def decode(self, blocks: Blocks) -> Samples:
-        data, offsets = blocks.streams[_STREAM]
-        if offsets.size != blocks.edges.size:
-            raise DamageError("The dpcm stream does not fit its block table.")
-        # Read-only arrays would be a second signature to compile.
-        data, offsets = np.require(data, requirements="CW"), offsets.copy()
-        edges = blocks.edges - blocks.edges[0]
-        samples = np.zeros((len(self._thresholds), edges[-1]), dtype=np.int32)
-        unused = self._thresholds
+        thresholds = self._thresholds
+        samples = np.zeros((len(thresholds), blocks.edges[-1] - blocks.edges[0]), dtype=np.int32)
 
-        def task(first: int, stop: int) -> bool:
-            run = slice(first, stop + 1)
-            return _code_blocks(
-                data, offsets[run], True, samples, edges[run], edges[:1], unused, self._thresholds
-            )
+        def work(data: Bytes, offsets: Integers, edges: Integers) -> bool:
+            # Spans and peak errors come from the stream; any arrays of their types stand in.
+            return _code_blocks(data, offsets, True, samples, edges, edges[:1], thresholds, thresholds)
 
-        if not all(spread(task, len(blocks))):
-            raise DamageError("A dpcm block does not end where its table says.")
+        read_batches(work, blocks.edges, blocks.streams[_STREAM], _STREAM)
         return samples
 
 

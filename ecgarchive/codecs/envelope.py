@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.blocks import pack_varints, zigzag
+from ecgarchive.channels import INT32_MAX, INT32_MIN
 from ecgarchive.codecs.invalid import InvalidRuns
 from ecgarchive.errors import DamageError
 
 Integers = NDArray[np.int64]
 
 RESIDUAL_STREAM = "residual"
-LOWEST, HIGHEST = -(2**31), 2**31 - 1
 NO_MARKER = 2**31
 """A value that no sample has."""
 _MODE_BITS = 3
@@ -42,7 +42,7 @@ class _Reader:
 
     def signed(self, count: int, highest: int) -> Integers:
         values = [(folded >> 1) ^ -(folded & 1) for folded in (self.varint() for _ in range(count))]
-        if not all(LOWEST <= value <= highest for value in values):
+        if not all(INT32_MIN <= value <= highest for value in values):
             raise DamageError("The model holds a sample value of more than 32 bits.")
         return np.array(values, dtype=np.int64)
 
@@ -79,8 +79,8 @@ class Envelope:
         if flags & _INVALID:
             invalid = InvalidRuns.unpack(reader.take(reader.varint()), channels, length)
             channels = invalid.live_channels().size
-        lows = reader.signed(channels, HIGHEST) if flags & _LOWS else None
-        highs = reader.signed(channels, HIGHEST) if flags & _HIGHS else None
+        lows = reader.signed(channels, INT32_MAX) if flags & _LOWS else None
+        highs = reader.signed(channels, INT32_MAX) if flags & _HIGHS else None
         markers = reader.signed(channels, NO_MARKER) if flags & _MARKERS else None
         envelope = cls(flags & _MODE_BITS, invalid, lows, highs, bool(flags & _RESIDUAL), markers)
         return envelope, model[reader.position :]
