@@ -13,9 +13,10 @@ import numpy as np
 from ecgarchive.channels import Channel, ChannelInfo
 from ecgarchive.errors import SourceError
 from ecgarchive.formats.fields import check_extent
+from ecgarchive.formats.leads import STANDARD_LEADS
 from ecgarchive.formats.limits import MAX_HEADER_BYTES
 from ecgarchive.formats.options import ReadOptions
-from ecgarchive.formats.reading import STANDARD_LEADS, naming, terminated_text
+from ecgarchive.formats.reading import naming, terminated_text
 from ecgarchive.recording import RecordingInfo, Source
 
 MAGIC = b"ISHNE1.0"

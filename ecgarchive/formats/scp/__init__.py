@@ -6,8 +6,9 @@ import struct
 from pathlib import Path
 
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import channels_of
 from ecgarchive.formats.options import ReadOptions
-from ecgarchive.formats.reading import channels_of, naming
+from ecgarchive.formats.reading import naming
 from ecgarchive.formats.scp.fields import describe
 from ecgarchive.formats.scp.sections import read_sections
 from ecgarchive.formats.scp.signals import read_signals

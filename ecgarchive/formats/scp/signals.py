@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ecgarchive.annotations import UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import Lead, median_name
 from ecgarchive.formats.limits import MAX_RESTING_SAMPLES
-from ecgarchive.formats.reading import Lead, median_name
 from ecgarchive.formats.scp import huffman
 from ecgarchive.formats.scp.sections import COMPLEXES, HUFFMAN, LEADS, REFERENCE_BEAT, RHYTHM
 

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from fractions import Fraction
 
 from ecgarchive.errors import SourceError
-from ecgarchive.formats.reading import plain_lead_name
+from ecgarchive.formats.leads import plain_lead_name
 from ecgarchive.formats.text.cells import is_clock, is_missing, is_value
 from ecgarchive.formats.text.lines import SPACES, is_remark, split_cells
 from ecgarchive.formats.text.preamble import is_setting
@@ -27,8 +27,8 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _TIME = re.compile(
-    r"(?:(?:elapsed|relative|rel|absolute|abs|sample|unix|epoch|utc|local|system|device|date)[ _]?)?time"
-    r"(?: and date)?|.*time ?stamps?|elapsed|epoch|t|ts|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo|tijd|tid"
+    r"(?:(?:elapsed|relative|rel|absolute|abs|sample|unix|epoch|utc|local|system|device|date)[ _]?)?"
+    r"time(?: and date)?|.*time ?stamps?|elapsed|epoch|t|ts|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo|tijd|tid"
     r"|czas|время|時間|时间",
     re.IGNORECASE,
 )

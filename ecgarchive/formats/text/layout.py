@@ -145,9 +145,11 @@ def _commas_are_decimal(content: list[str], given_mark: str | None) -> bool:
     above = content[: next(at for at, line in enumerate(content) if _COMMA_PAIR.fullmatch(line))]
     if above and not is_setting(above[-1]) and len(split_cells(above[-1], ",")) == 2:
         return False
-    if names_one_lead(above) or any(re.search(r",0\d|^[-\u2212]0,|[eE]", line) for line in values):
-        if not any(re.match(r"-?0\d", line) for line in values) and given_mark != ".":
-            return True
+    # No integer is written as 05 or -0, unless all are padded.
+    padded = any(re.match(r"-?0\d", line) for line in values)
+    fractions = not padded and any(re.search(r",0\d|^[-\u2212]0,|[eE]", line) for line in values)
+    if fractions or names_one_lead(above):
+        return True
     if given_mark:
         return given_mark == ","
     if sum("," not in line for line in values[:-1]) >= 2:

@@ -14,7 +14,8 @@ from ecgarchive.errors import SourceError
 from ecgarchive.formats.text.cells import Clock, is_value, read_number
 
 _KEYS = {
-    "rate": r"sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate|rate|samples? per second|(?:mess|abtast)(?:rate|frequenz)"
+    "rate": r"sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate|rate|samples? per second"
+    r"|(?:mess|abtast)(?:rate|frequenz)"
     r"|.*(?:échantillonnage|muestreo|campionamento|amostragem|bemonstering|samplings|próbkowania).*"
     r"|частота (?:дискретизации|выборки)|サンプル?レート|サンプリング\w*|采样\w+",
     "unit": r"units?|einheit|unité|unidade?|unità|eenheid|enhet|jednostka|единиц.*|単位|单位",
@@ -42,6 +43,8 @@ class Preamble:
     patient: str | None = None
     names: list[str] = field(default_factory=list)
     """For all columns, or for all that are signals."""
+    inputs: list[int] = field(default_factory=list)
+    """The columns of sensors, which are put before those of switches."""
     resolutions: dict[int, int] = field(default_factory=dict)
     resolution: int | None = None
     comments: list[str] = field(default_factory=list)
@@ -166,6 +169,7 @@ def _name_columns(device: dict[str, Any], preamble: Preamble) -> None:
     columns = [str(name) for name in device["column"]]
     sensors = [str(name) for name in device.get("sensor", [])][: len(columns)]
     for at, sensor in enumerate(sensors, start=len(columns) - len(sensors)):
+        preamble.inputs.append(len(preamble.names) + at)
         if sensor.upper() not in ("RAW", "CUSTOM", ""):
             columns[at] = sensor if sensors.count(sensor) == 1 else f"{sensor} {columns[at]}"
     # BITalino lists a resolution for every column, and biosignalsplux only for the inputs.

@@ -71,7 +71,7 @@ def find_scale(pieces: Pieces, name: str, allowed: int | None) -> Scale:
 
     def fitted(places: int, divisor: int = 1, rounded: bool = False) -> Scale | None:
         least, most = (value * 10.0**places / divisor for value in (low, high))
-        if INT32_MIN - 0.4 < least and most < INT32_MAX + 0.4:
+        if least > INT32_MIN - 0.4 and most < INT32_MAX + 0.4:
             return Scale(places, divisor, (round(most) - round(least)).bit_length(), rounded)
         return None
 

@@ -12,8 +12,8 @@ from ecgarchive.annotations import COMMENT_LABEL, Annotations
 from ecgarchive.channels import Channel, ChannelInfo
 from ecgarchive.errors import SourceError
 from ecgarchive.formats.fields import check_channel_count, check_extent
+from ecgarchive.formats.leads import plain_lead_name
 from ecgarchive.formats.options import ReadOptions
-from ecgarchive.formats.reading import plain_lead_name
 from ecgarchive.formats.text.columns import Column, Kind, kind_of, read_columns
 from ecgarchive.formats.text.layout import find_layout
 from ecgarchive.formats.text.lines import chunks_of_lines, find_encoding
@@ -37,6 +37,7 @@ class TextSource:
         check_extent(path, self._timeline.rate, length)
 
         signals = [at for at, column in enumerate(table.columns) if self._is_signal(at, column)]
+        signals.sort(key=lambda at: (table.columns[at].kind is Kind.COUNTER, at not in preamble.inputs))
         if not any(table.columns[at].kind is not Kind.UNSEEN for at in signals):
             raise SourceError("it has times or counts, but no column of samples.")
         self._scales = {at: self._scale(at, options.decimals) for at in signals}
@@ -104,7 +105,7 @@ class TextSource:
             before = np.concatenate((previous, piece[:-1]))
             if ((piece != before + 1) & ((piece != 0) | (before != top))).any():
                 self.warnings.append(
-                    f"Column {column.name} does not count up by one, so samples may be lost; it is kept as a channel."
+                    f"Column {column.name} skips, so samples may be lost; it is kept as a channel."
                 )
                 return True
             previous = piece[-1:]

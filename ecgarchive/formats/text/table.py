@@ -50,7 +50,7 @@ class Spool:
             self._file.flush()
         except OSError as error:
             raise StorageError(
-                f"Long text needs room in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a larger disk."
+                f"Long text needs room in {tempfile.gettempdir()}: {error.strerror}. Point TMPDIR elsewhere."
             ) from error
         self._width = len(columns)
         self.rows += columns[0].size
@@ -133,11 +133,10 @@ class Table:
             if set(map(len, map(str.split, lines))) != {width}:
                 return None
             cells = text.split()
-        elif set(map(str.count, lines, repeat(separator))) != {width - 1}:
-            return None
-        elif not all(map(str.strip, lines, repeat(f"{separator} \t\u00a0"))):
-            return None
         else:
+            filled = all(map(str.strip, lines, repeat(f"{separator} \t\u00a0")))
+            if not filled or set(map(str.count, lines, repeat(separator))) != {width - 1}:
+                return None
             cells = text.replace("\n", separator).split(separator)
         return [cells[at::width] for at in range(width)]
 

@@ -82,7 +82,7 @@ class Times:
             row, previous = row + piece.size, float(piece[-1])
 
     def _find_rounding(self) -> float:
-        """The last place written. Where digits are counted, not decimals, the late times have the coarsest."""
+        """The last place written. Where writers count digits, the late times have the coarsest."""
         tail = np.zeros(0)
         for _, times, _ in self._walk():
             tail = np.concatenate((tail, times))[-50:]
@@ -217,7 +217,7 @@ class Times:
         error = float(max((high - shift).max(), (shift - low).max()))
         if error > self._rounding + _TIGHT * period + 2 * self._noise:
             warnings.append(
-                f"The times depart from a steady {float(rate):g} Hz by up to {float(error * unit) * 1000:.3g} ms."
+                f"Times depart from {float(rate):g} Hz by up to {float(error * unit) * 1000:.3g} ms."
             )
         return Timeline(rate, runs.rows, runs.rows + skipped.astype(np.int64), tuple(warnings))
 

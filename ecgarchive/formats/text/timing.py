@@ -25,7 +25,7 @@ _GIVE_RATE = "Give the samples a second with --rate"
 def find_timeline(
     table: Table, declared: Fraction | None, given: Fraction | None, warnings: list[str]
 ) -> tuple[Timeline, datetime | None]:
-    """The time axis, and the start if the columns tell it. One option serves a folder, so files count first."""
+    """The time axis and the start. One option serves a whole folder, so what a file says counts first."""
     stated = declared or given
     _adopt_unnamed_times(table, warnings)
     axes = [at for at, column in enumerate(table.columns) if column.kind is Kind.TIME]

@@ -5,8 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import channels_of
 from ecgarchive.formats.options import ReadOptions
-from ecgarchive.formats.reading import channels_of, naming
+from ecgarchive.formats.reading import naming
 from ecgarchive.formats.xml_ecg import aecg, muse, philips
 from ecgarchive.formats.xml_ecg.document import parse, root_name
 from ecgarchive.recording import Recording, Source

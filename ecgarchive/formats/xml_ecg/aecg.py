@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 from ecgarchive.channels import microvolts_in
 from ecgarchive.errors import SourceError
-from ecgarchive.formats.reading import Lead, median_name
+from ecgarchive.formats.leads import Lead, median_name
 from ecgarchive.formats.xml_ecg.aecg_annotations import code_of, lead_name, read_annotations
 from ecgarchive.formats.xml_ecg.document import (
     Content,

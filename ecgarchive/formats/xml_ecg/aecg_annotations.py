@@ -14,8 +14,8 @@ import numpy as np
 
 from ecgarchive.annotations import COMMENT_LABEL, RHYTHM_LABEL, UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import plain_lead_name
 from ecgarchive.formats.limits import MAX_SECONDS
-from ecgarchive.formats.reading import plain_lead_name
 from ecgarchive.formats.xml_ecg.document import attribute, fields_of, text_of
 from ecgarchive.formats.xml_ecg.hl7_time import seconds, seconds_between, timestamp
 

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from ecgarchive.annotations import Annotations
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import Lead
 from ecgarchive.formats.limits import MAX_HEADER_BYTES, MAX_XML_BYTES, MAX_XML_DEPTH, MAX_XML_ELEMENTS
-from ecgarchive.formats.reading import Lead, check_encoding, marked_encoding
+from ecgarchive.formats.reading import check_encoding, marked_encoding
 
 _PROLOG_BYTES = 1 << 16
 _PROLOG = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecgarchive.annotations import UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.errors import SourceError
-from ecgarchive.formats.reading import Lead, median_name, plain_lead_name
+from ecgarchive.formats.leads import Lead, median_name, plain_lead_name
 from ecgarchive.formats.xml_ecg.document import (
     Content,
     base64_bytes,

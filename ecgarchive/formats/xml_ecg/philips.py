@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.errors import SourceError
+from ecgarchive.formats.leads import STANDARD_LEADS, Lead, median_name, plain_lead_name
 from ecgarchive.formats.limits import MAX_CHANNELS, MAX_RESTING_SAMPLES
-from ecgarchive.formats.reading import STANDARD_LEADS, Lead, median_name, plain_lead_name
 from ecgarchive.formats.xml_ecg.document import (
     Content,
     attribute,
