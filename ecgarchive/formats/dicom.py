@@ -141,7 +141,7 @@ class DicomSource:
                 raise SourceError(f"{path} is cut short after {len(content)} bytes. Copy it again.") from None
             dataset = pydicom.dcmread(io.BytesIO(closed), force=True)
             self.warnings.append(f"{path.name} is cut short; any later multiplex groups are lost.")
-        raw = dataset.get_item(_WAVEFORM_SEQUENCE, keep_deferred=True)
+        raw: Any = dataset.get_item(_WAVEFORM_SEQUENCE, keep_deferred=True)
         if getattr(raw, "length", 0) not in (0, _UNDEFINED_LENGTH) and len(raw.value) < raw.length:
             self.warnings.append(
                 salvage_or_refuse(path, raw.length, len(raw.value), "bytes of waveforms", self._options)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 from fractions import Fraction
 from pathlib import Path
@@ -18,15 +17,6 @@ def decode_text(raw: bytes) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         return raw.decode("latin-1")
-
-
-def decode_file(raw: bytes) -> str:
-    """The same for a whole file, which an editor may have given a byte-order mark."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", errors="replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    return decode_text(raw.removeprefix(codecs.BOM_UTF8))
 
 
 def written_rate(text: str) -> Fraction:

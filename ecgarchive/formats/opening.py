@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -28,7 +27,7 @@ _DEFAULTS = ReadOptions()
 @cache
 def _readers() -> list[ModuleType]:
     names = [f"ecgarchive.formats.{name}" for name in _READERS]
-    return [importlib.import_module(name) for name in names if importlib.util.find_spec(name)]
+    return [importlib.import_module(name) for name in names]
 
 
 def reader_of(path: Path) -> ModuleType | None:

@@ -6,6 +6,7 @@ reads the rest of a line with a malformed field as the signal's name.
 
 from __future__ import annotations
 
+import codecs
 import math
 import re
 from dataclasses import dataclass
@@ -15,8 +16,9 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ecgarchive.errors import SourceError
-from ecgarchive.formats.fields import check_channel_count, decode_file, written_rate
+from ecgarchive.formats.fields import check_channel_count, decode_text, written_rate
 from ecgarchive.formats.limits import MAX_HEADER_BYTES
+from ecgarchive.formats.reading import marked_encoding
 
 NO_FILE = "~"
 """The name of a segment that is a gap, and of the file of a signal that is not stored."""
@@ -97,7 +99,7 @@ class Header:
 
 def looks_like_header(head: bytes) -> bool:
     """Whether a record line is followed by a signal or segment line. A table of numbers is not."""
-    lines = (line.strip() for line in _LINE_END.split(decode_file(head)))
+    lines = (line.strip() for line in _LINE_END.split(_decode(head)))
     content = (line for line in lines if line and not line.startswith("#"))
     record = _RECORD_START.match(next(content, ""))
     fields = next(content, "").split()
@@ -115,7 +117,7 @@ def read_header(path: Path) -> Header:
         raise SourceError(f"The header {path} is missing. Put it beside the record's other files.")
     if (size := path.stat().st_size) > MAX_HEADER_BYTES:
         raise SourceError(f"{path} has {size:,} bytes; the limit for a header is {MAX_HEADER_BYTES:,}.")
-    text = decode_file(path.read_bytes())
+    text = _decode(path.read_bytes())
     # DOS ended text with Ctrl-Z, and tape copies pad it with NULs.
     stripped = (line.strip() for line in _LINE_END.split(text.rstrip("\x1a\0")))
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
@@ -159,6 +161,14 @@ def read_header(path: Path) -> Header:
         segments=tuple(segments),
         comments=tuple(comments),
     )
+
+
+def _decode(raw: bytes) -> str:
+    """An editor may have saved the header with a byte-order mark."""
+    encoding = marked_encoding(raw)
+    if encoding not in (None, "utf-8-sig"):
+        return raw.decode(str(encoding), errors="replace")
+    return decode_text(raw.removeprefix(codecs.BOM_UTF8))
 
 
 def _apply_exact_baselines(signals: list[Signal], comments: list[str]) -> None:
