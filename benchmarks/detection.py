@@ -107,7 +107,7 @@ def main(arguments: Sequence[str] = ()) -> None:
             rows += [[folder, len(cases), name, *measure(run, cases)] for name, run in detectors.items()]
     columns = ["Database", "Records", "Detector", "Beats", "Missed", "False", "Sensitivity %"]
     print_table(
-        f"Beat detection within 150 ms, flutter left out; the target on mitdb is 99.5% for both ({machine()})",
+        f"Beat detection within 150 ms, flutter left out; target on mitdb 99.5% for both ({machine()})",
         [*columns, "Positive predictivity %", "CPU ms a record"],
         rows,
     )

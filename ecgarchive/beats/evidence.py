@@ -21,13 +21,13 @@ _LEAST_CLEAR_SCALE = 0.4
 _LEAST_SCALE = 0.6
 
 
-def _paired_haar_taps(scales: int = 3, apart: int = 2) -> Curve:
+def _paired_haar_taps(scales: int = 4, apart: int = 2) -> Curve:
     """The Haar transform summed over scales, less itself a little later: large between opposite maxima.
 
     On slopes, a Haar wavelet is a triangle.
     """
     distance = np.abs(np.arange(1 - scales, scales))
-    integral = sum(np.maximum(scale - distance, 0) / scale for scale in range(1, scales + 1))
+    integral = np.maximum(1 - distance / np.arange(1, scales + 1)[:, None], 0).sum(axis=0)
     taps = np.convolve(integral, [1, *[0] * (apart - 1), -1])
     return (taps / np.abs(taps).max()).astype(np.float32)
 

@@ -30,7 +30,7 @@ class BeatChanges:
 
 
 def beat_changes(source: Channel, decoded: Channel, peaks: NDArray[np.int64]) -> BeatChanges:
-    """Compare the beats at these samples, but for those near an end, an invalid sample or a change of gain."""
+    """Compare the beats at these samples, unless near an end, an invalid sample or a change of gain."""
     if len(source) != len(decoded):
         raise UsageError(
             f"Channel {source.name!r} has {len(source)} samples and its decoded copy {len(decoded)}; "

@@ -41,11 +41,13 @@ def read_only(array: NDArray) -> NDArray:
 @kernel
 def _dead_ranges(digital: NDArray[np.int32], valid: NDArray[np.bool_], flat: int, railed: int) -> Ranges:
     """Runs that are invalid, constant for `flat` samples, or at an extreme for `railed` samples."""
-    low, high, total, count, breaks = 1 << 31, -(1 << 31), 0, 0, 0
+    low, high, total, count = np.int64(1 << 31), np.int64(-(1 << 31)), np.int64(0), np.int64(0)
+    # Arithmetic in place of branches lets this loop be vectorised.
     for index in range(digital.size):
         value, counts = np.int64(digital[index]), np.int64(valid[index])
         low, high = min(low, value + ((1 - counts) << 33)), max(high, value - ((1 - counts) << 33))
         total, count = total + (value & -counts), count + counts
+    breaks = 0
     if count < digital.size:
         for index in range(1, digital.size):
             breaks += 1 if valid[index] != valid[index - 1] else 0
@@ -62,7 +64,7 @@ def _dead_ranges(digital: NDArray[np.int32], valid: NDArray[np.bool_], flat: int
             first -= 1
         while stop < digital.size and valid[stop] == counts and (digital[stop] == value or not counts):
             stop += 1
-        at_rail = (value == low or value == high) and abs(value - mean) >= margin
+        at_rail = not low < value < high and abs(value - mean) >= margin
         # A run that touches an end may go on beyond it.
         if not counts or stop - first >= (railed if at_rail or first == 0 or stop == digital.size else flat):
             if found == 0 or ranges[found - 1, 1] < first:
