@@ -1,0 +1,98 @@
+"""Moving a trained network onto the lattice without losing its precision."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ecgarchive.codecs.wavelet_net.growth import T, atom_energies, energy, new_atoms, size_price
+from ecgarchive.codecs.wavelet_net.morlet import (
+    OCTAVES,
+    SMALLEST_SCALE,
+    Atoms,
+    Points,
+    Reals,
+    add_atom,
+    fineness,
+    lattice_atom,
+    lattice_scale,
+)
+from ecgarchive.codecs.wavelet_net.training import projection, train
+from ecgarchive.jit import kernel
+
+LARGEST_AMPLITUDE = 1 << 30
+_MOST_REPAIRS = 12
+
+
+@kernel
+def _snap(residual: Reals, atoms: Atoms, step: float, bit_price: float) -> Points:
+    """Replace each atom by the best of the eight lattice points around it, or by none (amplitude 0)."""
+    points = np.zeros((atoms.shape[0], 3), dtype=np.int32)
+    for atom in range(atoms.shape[0]):
+        weight, translation, scale = atoms[atom, 0], atoms[atom, 1], atoms[atom, 2]
+        add_atom(residual, weight, translation, scale)
+        lower = int(min(abs(weight) * math.sqrt(scale) / step, LARGEST_AMPLITUDE - 1))
+        octave, best = max(math.log2(scale / SMALLEST_SCALE), 0.0), 0.0
+        for corner in range(0 if lower else 4, 8):
+            size = lower + (corner >> 2)
+            amplitude = size if weight > 0 else -size
+            scale_index = min(int(octave * fineness(size)) + (corner & 1), OCTAVES * fineness(size) - 1)
+            spacing = lattice_scale(amplitude, scale_index)[1]
+            place = min(int(translation / spacing) + ((corner >> 1) & 1), int(residual.size / spacing))
+            new_weight, new_translation, new_scale = lattice_atom(amplitude, place, scale_index, step)
+            product, norm = projection(residual, new_translation, new_scale)
+            gain = new_weight * (2 * product - new_weight * norm) - bit_price * (6 + 3 * math.log2(size))
+            if gain > best:
+                best, points[atom, 0], points[atom, 1], points[atom, 2] = gain, amplitude, place, scale_index
+        if points[atom, 0]:
+            weight, translation, scale = _atom(points, atom, step)
+            add_atom(residual, -weight, translation, scale)
+    return points
+
+
+@kernel(_nrt=False)
+def _atom(points: Points, row: int, step: float) -> tuple[float, float, float]:
+    return lattice_atom(np.int64(points[row, 0]), np.int64(points[row, 1]), np.int64(points[row, 2]), step)
+
+
+@kernel
+def _trim(residual: Reals, points: Points, step: float, spare: float) -> Reals:
+    """Zero the amplitude of weak atoms while the error grows by less than `spare`. Returns translations."""
+    translations = np.zeros(points.shape[0])
+    for row in range(points.shape[0]):
+        weight, translation, scale = _atom(points, row, step)
+        translations[row] = translation
+        if (points[row, 0] * step) ** 2 < 2 * spare:
+            product, norm = projection(residual, translation, scale)
+            cost = weight * (2 * product + weight * norm)
+            if cost < spare:
+                add_atom(residual, weight, translation, scale)
+                points[row, 0], spare = 0, spare - cost
+    return translations
+
+
+def quantise(target: Reals, atoms: Atoms, step: float, allowed: float, most: int) -> Points | None:
+    """Lattice points in order of translation with a squared error just within `allowed`, if there are any."""
+    price, bit_price = size_price(allowed, len(atoms)), T["lam"] * step * step
+    # In stages, the weakest first: training the others makes up for much of each stage's rounding.
+    free = atoms[np.argsort(atom_energies(atoms), kind="stable")]
+    residual, pieces = train(target, free, price, 0), []
+    for stages_left in range(T["stages"], 0, -1):
+        count = -(-len(free) // stages_left)
+        pieces.append(_snap(residual, free[:count], step, bit_price))
+        free = free[count:]
+        residual = train(-train(-residual, free, price, 0), free, price, T["sit"])
+    for attempt in range(_MOST_REPAIRS):
+        room = most - sum(map(len, pieces))
+        if energy(residual) <= allowed or room <= 0:
+            break
+        extra = new_atoms(residual, 1.2 * (energy(residual) - allowed) * 1.5**attempt, room)
+        residual = train(residual, extra, price, 3)
+        pieces.append(_snap(residual, extra, step, 0.0))
+    if energy(residual) > allowed:
+        return None
+    points = np.concatenate(pieces)
+    points = points[np.argsort(np.abs(points[:, 0]), kind="stable")[np.count_nonzero(points[:, 0] == 0) :]]
+    order = np.argsort(_trim(residual, points, step, allowed - energy(residual)), kind="stable")
+    return points[order[points[order, 0] != 0]]

@@ -1,0 +1,150 @@
+"""Training a network's weights, translations and scales by conjugate gradients with a line search."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ecgarchive.codecs.wavelet_net.morlet import (
+    CENTRE,
+    DENSITY,
+    SMALLEST_SCALE,
+    TABLE,
+    Atoms,
+    Reals,
+    add_atom,
+    support,
+)
+from ecgarchive.jit import kernel
+
+ATOM_ENERGY = 0.93
+"""Of an atom of weight 1 and scale 1."""
+# The same for its derivatives by translation and by scale.
+_TRANSLATION_ENERGY, _SCALE_ENERGY = 3.1, 2.1
+_SEARCH_STEPS = 6
+
+
+@kernel(_nrt=False)
+def projection(signal: Reals, translation: float, scale: float) -> tuple[float, float]:
+    """The product of the signal with an atom of weight 1, and that atom's energy."""
+    first, stop, start = support(translation, scale, signal.size)
+    covered, stride, product, energy = signal[first:stop], DENSITY / scale, 0.0, 1e-9
+    for index in range(covered.size):
+        position = start + index * stride
+        row = np.uint32(position)
+        value = TABLE[row, 0] + (position - row) * TABLE[row, 1]
+        product, energy = product + value * covered[index], energy + value * value
+    return product, energy
+
+
+@kernel(_nrt=False)
+def objective(target: Reals, atoms: Atoms, price: float, residual: Reals) -> float:
+    """Half the squared error (equation 4), plus a price on each atom's logarithmic size. Fills `residual`.
+
+    The price stands for the atom's bits. It also starves atoms that only cancel each other.
+    """
+    for index in range(target.size):
+        residual[index] = target[index]
+    total = 0.0
+    for atom in range(atoms.shape[0]):
+        weight, scale = atoms[atom, 0], atoms[atom, 2]
+        add_atom(residual, -weight, atoms[atom, 1], scale)
+        total += price * math.log1p(weight * weight * scale / price)
+    for index in range(target.size):
+        total += residual[index] * residual[index]
+    return total / 2
+
+
+@kernel(_nrt=False)
+def gradient(residual: Reals, atoms: Atoms, price: float, result: Atoms) -> None:
+    """Of `objective` (equations 6a to 6c), with the atom and its slope taken from the table."""
+    for atom in range(atoms.shape[0]):
+        weight, scale = atoms[atom, 0], atoms[atom, 2]
+        first, stop, start = support(atoms[atom, 1], scale, residual.size)
+        covered, stride = residual[first:stop], DENSITY / scale
+        by_value = by_slope = by_moment = 0.0
+        for index in range(covered.size):
+            position = start + index * stride
+            row = np.uint32(position)
+            slope = covered[index] * TABLE[row, 1]
+            by_value += covered[index] * TABLE[row, 0] + (position - row) * slope
+            by_slope += slope
+            by_moment += slope * (position - CENTRE)
+        pull = weight / (1 + weight * weight * scale / price)
+        result[atom, 0] = pull * scale - by_value
+        result[atom, 1] = weight * by_slope * stride
+        result[atom, 2] = weight * by_moment / scale + pull * weight / 2
+
+
+@kernel(_nrt=False)
+def _move(atoms: Atoms, direction: Atoms, length: float, size: int, moved: Atoms) -> None:
+    for atom in range(atoms.shape[0]):
+        scale = atoms[atom, 2]
+        moved[atom, 0] = atoms[atom, 0] + length * direction[atom, 0]
+        moved[atom, 1] = min(max(atoms[atom, 1] + length * direction[atom, 1], 0.0), size - 1.0)
+        scale = min(max(scale + length * direction[atom, 2], scale / 2), scale * 2)
+        moved[atom, 2] = min(max(scale, SMALLEST_SCALE), float(size))
+
+
+@kernel(_nrt=False)
+def _next_direction(
+    atoms: Atoms, slopes: Atoms, price: float, size: int, before: float, scaled: Atoms, direction: Atoms
+) -> tuple[float, float]:
+    """Update `scaled` (the gradient over each parameter's curvature) and `direction` (equation 7).
+
+    Returns the gradient's squared norm, and the objective's slope along the direction.
+    """
+    norm = overlap = carried = 0.0
+    for atom in range(atoms.shape[0]):
+        translation, scale = atoms[atom, 1], atoms[atom, 2]
+        ease = scale / (atoms[atom, 0] ** 2 + price / scale)
+        for column in range(3):
+            overlap += slopes[atom, column] * scaled[atom, column]
+            carried += slopes[atom, column] * direction[atom, column]
+        # A parameter that is pressed against its limit stays out of the search.
+        shifts = translation > 0 if slopes[atom, 1] > 0 else translation < size - 1
+        widens = scale > SMALLEST_SCALE if slopes[atom, 2] > 0 else scale < size
+        scaled[atom, 0] = slopes[atom, 0] / (ATOM_ENERGY * max(scale, 1.0))
+        scaled[atom, 1] = slopes[atom, 1] * ease / _TRANSLATION_ENERGY if shifts else 0.0
+        scaled[atom, 2] = slopes[atom, 2] * ease / _SCALE_ENERGY if widens else 0.0
+        for column in range(3):
+            norm += slopes[atom, column] * scaled[atom, column]
+    share = max(norm - overlap, 0.0) / before
+    if share * carried > norm / 2:
+        share = 0.0
+    for atom in range(atoms.shape[0]):
+        for column in range(3):
+            direction[atom, column] = share * direction[atom, column] - scaled[atom, column]
+    return norm, share * carried - norm
+
+
+@kernel
+def train(target: Reals, atoms: Atoms, price: float, iterations: int) -> Reals:
+    """Improve the atoms in place. Returns what they leave of the target."""
+    count, size = atoms.shape[0], target.size
+    slopes, scaled = np.zeros((count, 3)), np.zeros((count, 3))
+    direction, moved = np.zeros((count, 3)), np.zeros((count, 3))
+    residual = np.zeros(size)
+    value, norm, length = objective(target, atoms, price, residual), np.inf, 0.5
+    for _ in range(iterations):
+        gradient(residual, atoms, price, slopes)
+        norm, slope = _next_direction(atoms, slopes, price, size, norm, scaled, direction)
+        if not slope < -1e-9 * value:
+            break
+        # Each try fits a parabola, and the first that is downhill and near its vertex is taken.
+        tried = best = value
+        for attempt in range(_SEARCH_STEPS):
+            _move(atoms, direction, length, size, moved)
+            tried = objective(target, moved, price, residual)
+            bend = max(tried - value - slope * length, 1e-30)
+            best = length * min(max(-slope * length / (2 * bend), 0.1), 3.0)
+            if tried < value and (attempt > 0 or 0.75 * best < length < 1.3 * best):
+                break
+            length = best
+        if not tried < value:
+            objective(target, atoms, price, residual)
+            break
+        _move(moved, direction, 0.0, size, atoms)
+        value, length = tried, best
+    return residual
