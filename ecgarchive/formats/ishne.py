@@ -104,7 +104,7 @@ class IshneSource:
             if len(fixed) < HEADER.itemsize or not fixed.startswith(MAGIC):
                 raise SourceError(f"it lacks a whole ISHNE header of {HEADER.itemsize} bytes.")
             record = np.frombuffer(fixed, dtype=HEADER)[0]
-            fields = {
+            fields: dict[str, Any] = {
                 name: terminated_text(value) if isinstance(value, bytes) else np.asarray(value).tolist()
                 for name, value in zip(HEADER.names or (), record.item(), strict=True)
             }

@@ -13,6 +13,7 @@ from ecgarchive.formats.text.source import TextSource
 from ecgarchive.recording import Source
 
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_MARKUP = re.compile(r'\s*(?:[<{]|\[[\r\n\[{"])')
 _LOOK_BYTES = 1 << 16
 
 
@@ -20,7 +21,7 @@ def recognises(path: Path, head: bytes) -> bool:
     encoding = marked_encoding(head) or "utf-8"
     start = head.decode(encoding, "replace").rstrip("\0")
     # PhysioNet's list of record names is a column of numbers too.
-    if _BINARY.search(start) or start.lstrip()[:1] in ("<", "{") or re.fullmatch(r"RECORDS[\w-]*", path.name):
+    if _BINARY.search(start) or _MARKUP.match(start) or re.fullmatch(r"RECORDS[\w-]*", path.name):
         return False
     # Devices write preambles longer than the head, and wide tables lines as long.
     with path.open("rb") as file:

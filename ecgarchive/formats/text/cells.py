@@ -41,12 +41,12 @@ def is_missing(cell: str) -> bool:
 
 
 def read_number(cell: str, mark: str | None) -> float | None:
-    """With no known decimal mark, a point is taken for one and thousands marks are not accepted."""
+    """With no known decimal mark, a point is taken for one and a comma is not accepted."""
     cell = cell.strip().translate(_SIGNS)
     if _PLAIN[mark or "."].fullmatch(cell):
         return float(cell.replace(",", "."))
-    if mark and _GROUPED[mark].fullmatch(cell):
-        return float(re.sub(rf"[^\d{mark}-]", "", cell).replace(",", "."))
+    if _GROUPED[mark or "."].fullmatch(cell) and (mark or "," not in cell):
+        return float(re.sub(rf"[^\d{mark or '.'}-]", "", cell).replace(",", "."))
     return None
 
 

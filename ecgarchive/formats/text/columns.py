@@ -26,15 +26,16 @@ _UNIT = re.compile(
     rf"|adc|lsb|counts?|raw|samples?|[hms:.]*:[hms:. /dy]*|{'|'.join(_TIME_UNITS)}",
     re.IGNORECASE,
 )
+_VOLTS = re.compile(r"(micro|milli|[nuµμm]?) ?v(?:olts?)?", re.IGNORECASE)
 _TIME = re.compile(
     r"(?:(?:elapsed|relative|rel|absolute|abs|sample|unix|epoch|utc|local|system|device|date)[ _]?)?"
-    r"time(?: and date)?|.*time ?stamps?|elapsed|epoch|t|ts|zeit(?:stempel)?|uhrzeit|temps|tiempo|tempo|tijd|tid"
-    r"|czas|время|時間|时间",
+    r"time(?: and date)?|.*time ?stamps?|elapsed|epoch|t|ts|zeit(?:stempel)?|uhrzeit"
+    r"|temps|tiempo|tempo|tijd|tid|czas|время|時間|时间",
     re.IGNORECASE,
 )
 _COUNTER = re.compile(
-    r"samples?[ _]?(?:#|no\.?|nr\.?|num(?:ber)?|index|idx|id|count)?|index|idx|nseq|seq|counter|no\.?|nr\.?|n|#"
-    r"|unnamed: 0",
+    r"samples?[ _]?(?:#|no\.?|nr\.?|num(?:ber)?|index|idx|id|count)?|index|idx|nseq|seq|counter"
+    r"|no\.?|nr\.?|n|#|unnamed: 0",
     re.IGNORECASE,
 )
 _WITH_UNIT = (
@@ -83,7 +84,7 @@ def read_columns(
     names, units = [], []
     if len(rest) > 1 and not is_setting(rest[-1]):
         cells = _heading(rest[-1], separator, width)
-        if all(is_missing(cell) or _is_unit(cell) for cell in cells) and numeric[-1] < len(cells):
+        if numeric[-1] < len(cells) and _are_units(cells, _heading(rest[-2], separator, width)):
             units = ["" if is_missing(cell) else cell.strip("()[] ") for cell in cells]
             rest.pop()
     if rest and not is_setting(rest[-1]):
@@ -156,8 +157,23 @@ def _fits(cells: list[str], filled: int, line: str, width: int, numeric: list[in
     return filled <= width or not any(map(is_value, cells))
 
 
-def _is_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell) or re.fullmatch(r"\(.*\)|\[.*\]", cell))
+def _are_units(cells: list[str], above: list[str]) -> bool:
+    """Under a full row of names, one known unit is enough: not every unit can be listed."""
+    known = [is_missing(c) or bool(_UNIT.fullmatch(c) or re.fullmatch(r"\(.*\)|\[.*\]", c)) for c in cells]
+    if all(known):
+        return True
+    others = [cell for cell, is_unit in zip(cells, known, strict=True) if not is_unit]
+    voltage = any(_VOLTS.fullmatch(cell) for cell in cells if len(cell) > 1)
+    return voltage and len(above) == len(cells) and all(above) and not any(map(names_an_axis, others))
+
+
+def plain_unit(unit: str) -> str:
+    """Headings change case and spelling, and no ECG is in megavolts."""
+    found = _VOLTS.fullmatch(unit)
+    if not found:
+        return unit
+    prefix = found[1].lower()
+    return {"micro": "u", "milli": "m", "\u03bc": "\u00b5"}.get(prefix, prefix) + "V"
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:

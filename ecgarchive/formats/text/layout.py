@@ -43,32 +43,26 @@ class Layout:
 
 def looks_like_table(lines: list[str]) -> bool:
     """Whether numbers make up the text from some line to its end, as they do in no prose."""
-    content = [line for line in lines if line.strip(" \t,;") and not is_remark(line)]
-    sample = _sample(content)
+    sample = _sample([line for line in lines if line.strip(" \t,;") and not is_remark(line)])
     separator = _separator(sample)
+    return _is_table(sample, separator) or (separator == "," and _is_table(sample, NO_SEPARATOR))
+
+
+def _is_table(sample: list[str], separator: str) -> bool:
     rows = [split_cells(line, separator) for line in sample]
     width, numeric = _shape(rows)
-    if not numeric:
+    clean = [at for at, row in enumerate(rows) if _is_clean(row, width, numeric)]
+    if not clean:
         return False
-    clean = [_is_clean(row, width, numeric) for row in rows]
-    if True not in clean:
+    body = [row for row in rows[clean[0] :] if not all(map(is_missing, row))]
+    long = len(clean) >= 20
+    # Logs and lists of names have a number here and there, but more columns of words.
+    words = {at for row in body for at, cell in enumerate(row[:width]) if not is_missing(cell)} - set(numeric)
+    if len(words) > (len(numeric) if len(numeric) > 1 or long else 0) + (separator != SPACES):
         return False
-    first = clean.index(True)
-    body = [row for row in rows[first:] if not all(map(is_missing, row))]
-    count = sum(clean)
-    # Logs and lists of names have a number here and there.
-    words = (
-        width
-        - len(numeric)
-        - sum(all(is_missing(row[at]) for row in body if at < len(row)) for at in range(width))
-    )
-    if words > (len(numeric) if len(numeric) > 1 or count >= 20 else 0) + (separator != SPACES):
+    if len(clean) < 0.6 * len(body):
         return False
-    if any(not is_value(cell) and not is_missing(cell) for cell in rows[first]) and count < 3:
-        return False
-    return count >= 0.7 * len(body) and (
-        count >= 20 or (count >= 2 and first <= 15 and _brief(sample[:first]))
-    )
+    return long or (len(clean) >= (3 if words else 2) and clean[0] <= 30 and _brief(sample[: clean[0]]))
 
 
 def _brief(lines: list[str]) -> bool:
@@ -96,9 +90,11 @@ def find_layout(lines: list[str], given_mark: str | None) -> Layout:
         # A first row that is empty or damaged must not pass for a title.
         while first and _belongs_to_values(content[first - 1], separator, width, numeric, first > 1):
             first -= 1
-    body = [split_cells(line, separator) for line in _sample(content[first:])]
-    cells = [row[at] for row in body for at in numeric if at < len(row)]
-    mark = _decimal_mark(cells, content[first:], separator, given_mark)
+        first -= _empty_rows_under_names(content[:first], separator, width)
+    body = [row for line in _sample(content[first:]) if any(row := split_cells(line, separator))]
+    columns = [[row[at] for row in body if at < len(row)] for at in numeric]
+    counts = any("resolution" in line.lower() for line in lines[: numbered[first][0]])
+    mark = _decimal_mark(columns, content[first:], separator, given_mark, counts)
     return Layout(separator, mark, numbered[first][0], width, numeric, body)
 
 
@@ -183,6 +179,14 @@ def _is_clean(row: list[str], width: int, numeric: list[int]) -> bool:
     return _is_data(row) and all(is_value(cell) or is_missing(cell) for cell in cells)
 
 
+def _empty_rows_under_names(above: list[str], separator: str, width: int) -> int:
+    """Bare separators under a title are blank rows; under a full row of names, invalid samples."""
+    for count, line in enumerate(reversed(above)):
+        if any(row := split_cells(line, separator)):
+            return count if sum(map(bool, row)) == width and not is_setting(line) else 0
+    return 0
+
+
 def _is_numbered_header(row: list[str]) -> bool:
     """What pandas writes above a table whose columns have no names."""
     return len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
@@ -193,7 +197,11 @@ def _belongs_to_values(line: str, separator: str, width: int, numeric: list[int]
     if all(map(is_missing, row)):
         # Bare separators are a blank row, and dashes a row of units; "NaN" is a sample.
         return any(cell.strip("-") for cell in row) or (width == 1 and line.strip() in ('""', "-"))
-    if is_setting(line) or names_an_axis(row[0]) or (len(row) == 1 and possible_dates(row[0])):
+    if (
+        is_setting(line)
+        or names_an_axis(row[0])
+        or (len(row[0]) >= 8 and len(row) == 1 and possible_dates(row[0]))
+    ):
         return False
     if len(row) != width:
         return all(is_number(cell) or is_missing(cell) for cell in row)
@@ -209,8 +217,14 @@ def _belongs_to_values(line: str, separator: str, width: int, numeric: list[int]
     )
 
 
-def _decimal_mark(cells: list[str], lines: list[str], separator: str, given: str | None) -> str | None:
-    """The mark that the cells prove; failing that the one given, or the only likely one."""
+def _decimal_mark(
+    columns: list[list[str]], lines: list[str], separator: str, given: str | None, counts: bool
+) -> str | None:
+    """The mark that the cells prove; failing that the one given, or the only likely one.
+
+    `counts` says that the file speaks of an ADC, whose values are whole.
+    """
+    cells = [cell for column in columns for cell in column]
     marked = [cell for cell in cells if re.search(r"[.,]", cell) and not is_clock(cell) and is_number(cell)]
     proofs = Counter(
         mark for cell in marked for mark, other in (".,", ",.") if read_number(cell, other) is None
@@ -227,8 +241,12 @@ def _decimal_mark(cells: list[str], lines: list[str], separator: str, given: str
         if any(read_number(cell, ".") is None for cell in marked):
             return ","
     doubtful = [cell for cell in marked if "," in cell]
-    # Between semicolons, 1.234 beside 987 is how German spreadsheets write integers.
-    if separator == ";" and any(re.fullmatch(r"-?\d{3}", cell) for cell in cells):
+    # 1.234 under 987 is how German spreadsheets write integers.
+    mixed = any(
+        any(re.fullmatch(r"-?\d{3}", cell) for cell in column) and "." in "".join(column)
+        for column in columns
+    )
+    if counts or (mixed and separator in ";\t"):
         doubtful = marked
     if doubtful:
         raise SourceError(f"{doubtful[0]!r} may have a decimal mark or a thousands mark. {_GIVE_DECIMAL}")

@@ -39,6 +39,8 @@ def find_encoding(path: Path, given: str | None, warnings: list[str]) -> str:
         except UnicodeDecodeError:
             if given:
                 return given
+    if re.search(rb"[\xc2\xc3][\x80-\xbf]", block) and not re.search(rb"[\x80-\xff]{3}", block):
+        raise SourceError("its text mixes UTF-8 with other bytes. Save it again, or give --encoding cp1252.")
     # Western text has its accents between plain letters; other scripts come in whole words.
     if re.search(rb"[\x80-\xff]{3}", block):
         raise SourceError(f"its text is neither UTF-8 nor Western European. {_GIVE_ENCODING}")

@@ -14,7 +14,7 @@ from ecgarchive.errors import SourceError
 from ecgarchive.formats.fields import check_channel_count, check_extent
 from ecgarchive.formats.leads import plain_lead_name
 from ecgarchive.formats.options import ReadOptions
-from ecgarchive.formats.text.columns import Column, Kind, kind_of, read_columns
+from ecgarchive.formats.text.columns import Column, Kind, kind_of, plain_unit, read_columns
 from ecgarchive.formats.text.layout import find_layout
 from ecgarchive.formats.text.lines import chunks_of_lines, find_encoding
 from ecgarchive.formats.text.preamble import Preamble, read_preamble
@@ -120,7 +120,7 @@ class TextSource:
 
     def _describe(self, at: int, length: int, preamble: Preamble, options: ReadOptions) -> ChannelInfo:
         column, scale = self._table.columns[at], self._scales[at]
-        unit = column.unit or preamble.unit or options.unit or ""
+        unit = plain_unit(column.unit or preamble.unit) or options.unit or ""
         stated = preamble.resolutions.get(at, preamble.resolution)
         number = list(self._scales).index(at) + 1
         return ChannelInfo(

@@ -134,7 +134,7 @@ class Table:
                 return None
             cells = text.split()
         else:
-            filled = all(map(str.strip, lines, repeat(f"{separator} \t\u00a0")))
+            filled = all(map(str.strip, lines, repeat(f"{separator},; \t\u00a0")))
             if not filled or set(map(str.count, lines, repeat(separator))) != {width - 1}:
                 return None
             cells = text.replace("\n", separator).split(separator)
@@ -142,6 +142,8 @@ class Table:
 
     def _split_carefully(self, number: int, line: str) -> list[str] | None:
         separator, width = self._layout.separator, len(self.columns)
+        if separator == NO_SEPARATOR:
+            line = line.rstrip(",; \t")
         if not line.strip() and (separator not in line or separator == SPACES):
             self._blank_line = self._blank_line or number
             return None

@@ -11,7 +11,13 @@ from ecgarchive.errors import SourceError
 from ecgarchive.formats.xml_ecg.document import number
 
 _TIMESTAMP = re.compile(r"(\d{8}(?:\d\d){0,3})(\.\d{1,9})?(?:([+-])([01]\d)([0-5]\d))?", re.ASCII)
-_SECONDS = {"s": 1, "ms": Fraction(1, 1000), "us": Fraction(1, 10**6), "min": 60, "h": 3600}
+_SECONDS: dict[str, Fraction | int] = {
+    "s": 1,
+    "ms": Fraction(1, 1000),
+    "us": Fraction(1, 10**6),
+    "min": 60,
+    "h": 3600,
+}
 
 
 def timestamp(text: str) -> datetime | None:
