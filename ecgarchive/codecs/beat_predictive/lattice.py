@@ -1,0 +1,193 @@
+"""Finding the lattice that a channel's values lie on, as they do when it was rescaled after digitising."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.codecs.beat_predictive import layout as at
+from ecgarchive.codecs.beat_predictive.reading import Integers
+from ecgarchive.codecs.beat_predictive.writing import Writer
+from ecgarchive.jit import kernel
+
+_COUNTED_RANGE = 1 << 18
+_COMMON = 4
+"""Between two values that were each seen this often, a lattice point would hardly have gone unused."""
+_LEAST_STEP = 1.04
+_LAGS = (1, 2, 3, 4, 5, 8)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Point i has the value `lowest + ((phase + i * step) >> precision)`, plus its correction."""
+
+    lowest: int
+    top: int
+    step: int = 1
+    precision: int = 0
+    phase: int = 0
+    table: Integers | None = None
+    """The value of every point, unless the step is a whole number and there are no corrections."""
+    lag: int = 1
+    slips: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    """Each correction less the one `lag` points before it."""
+
+    @property
+    def spacing(self) -> float:
+        return self.step / (1 << self.precision)
+
+    @property
+    def bits(self) -> float:
+        """Roughly what it costs to store, beyond the plain integers."""
+        sizes = np.abs(self.slips[self.slips != 0])
+        each = np.log2(1 + sizes).sum() + sizes.size * (1 + np.log2((self.top + 2) / (sizes.size + 1)))
+        return float(each) + 4 * self.precision
+
+    def points(self, values: NDArray[np.int32]) -> Integers:
+        """The point of each value, all of which are on the lattice."""
+        if self.table is None:
+            points = np.subtract(values, self.lowest, dtype=np.int64)
+            return points // self.step if self.step > 1 else points
+        least, most = int(self.table[0]), int(self.table[-1])
+        if most - least > 4 * values.size:
+            return np.searchsorted(self.table, values)
+        return np.repeat(np.arange(self.top + 1), np.diff(self.table, prepend=least - 1))[
+            values - self.table[0]
+        ]
+
+    def zero(self) -> int:
+        """The first point whose value is not negative."""
+        point = -(self.lowest // self.step) if self.table is None else int(np.searchsorted(self.table, 0))
+        return max(0, min(point, self.top))
+
+    def width(self, peak_error: int) -> int:
+        """The most neighbouring points whose midpoint is always within the error of them all."""
+        table = self.table
+        if table is None:
+            return min(2 * peak_error // self.step + 1, at.WIDEST_BIN)
+        widths = range(1, table.size)
+        return 1 + bisect_right(
+            widths, 2 * peak_error, key=lambda gap: int((table[gap:] - table[:-gap]).max())
+        )
+
+
+def write_lattices(writer: Writer, lattices: list[Lattice]) -> None:
+    for each in lattices:
+        writer.numbers(each.lowest, each.top, each.precision, each.step, each.phase, int(each.slips.any()))
+    for each in lattices:
+        if each.slips.any():
+            writer.numbers(each.lag)
+            writer.list(each.slips)
+
+
+def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
+    """All the integers in the channel's range; then the sparser lattices that hold its values, if any."""
+    lowest, highest = int(samples.min()), int(samples.max())
+    found = [Lattice(lowest, highest - lowest)]
+    if highest - lowest < _COUNTED_RANGE:
+        counts = _count_values(samples, lowest, highest)
+        values = np.flatnonzero(counts)
+        values, counts = values + lowest, counts[values]
+    else:
+        values, counts = np.unique(samples, return_counts=True)
+        values = values.astype(np.int64)
+    gaps = np.diff(values)
+    divisor = int(np.gcd.reduce(gaps))
+    if divisor > 1:
+        found.append(Lattice(lowest, (highest - lowest) // divisor, divisor))
+    weights = np.minimum(counts[:-1], counts[1:])
+    common = weights >= _COMMON
+    if common.sum() < _COMMON or values.size > at.MOST_CORRECTIONS:
+        return found
+    usual = np.median(gaps[common])
+    single = common & (gaps <= max(1.7 * usual, usual + 1))
+    step = float(np.average(gaps[single], weights=np.sqrt(weights[single])))
+    if step < _LEAST_STEP * divisor:
+        return found
+    by_gaps = np.concatenate([[0], np.cumsum(np.where(single, 1, np.maximum(np.rint(gaps / step), 1)))])
+    best, most = None, samples.size * np.log2(divisor)
+    for points in (_follow_line(values, int(np.argmax(weights * single)), step), by_gaps.astype(np.int64)):
+        if points[-1] < at.MOST_CORRECTIONS and (lattice := _fit(values, points)) is not None:
+            # A value's share of the range is what it no longer has to be told apart within.
+            saved = counts @ np.log2(np.gradient(values) / np.gradient(points)) - lattice.bits
+            if saved > most:
+                best, most = lattice, saved
+                if np.count_nonzero(lattice.slips) <= 2:
+                    break
+    return found if best is None else [*found, best]
+
+
+@kernel
+def _count_values(samples: NDArray[np.int32], lowest: int, highest: int) -> Integers:
+    counts = np.zeros(highest - lowest + 1, dtype=np.int64)
+    for sample in samples:
+        counts[np.uint64(sample - lowest)] += 1
+    return counts
+
+
+def _line(points: NDArray[np.float64] | Integers, values: Integers) -> tuple[float, float]:
+    """The slope of the least-squares line, and its value at point 0."""
+    centred = points - points.mean()
+    slope = float((centred * values).sum() / (centred * centred).sum())
+    return slope, float(values.mean() - slope * points.mean())
+
+
+def _follow_line(values: Integers, middle: int, step: float) -> Integers:
+    """Each value's point on a line that is fitted over an ever wider reach around a common value."""
+    offsets, start, reach = values - values[middle], 0.0, 4 * step
+    while reach < 2 * (values[-1] - values[0]):
+        near = offsets[np.abs(offsets) <= reach]
+        points = np.rint((near - start) / step)
+        if points[-1] - points[0] >= 12:
+            step, start = _line(points, near)
+        reach *= 2
+    ranks = np.arange(values.size)
+    rising = np.maximum.accumulate(np.rint((offsets - start) / step).astype(np.int64) - ranks) + ranks
+    return rising - rising[0]
+
+
+def _fit(values: Integers, points: Integers) -> Lattice | None:
+    """The lattice with the fewest slips that puts each value at its point."""
+    top = int(points[-1])
+    precision = top.bit_length() + 4
+    fits = []
+    # Values that were cut towards zero are one too high below it.
+    for lowered in (values - values[0], values - values[0] - (values < 0)):
+        steps = max(round(_line(points, lowered)[0] * (1 << precision)), 9) + np.arange(-8, 9)
+        phases = (lowered << precision) - steps[:, None] * points
+        best = int(np.argmin(np.ptp(phases, axis=1)))
+        spread = int(np.ptp(phases[best]))
+        middle = int(phases[best].min()) + (spread + (1 << precision)) // 2
+        fits.append((spread, int(steps[best]), middle if spread < 2 << precision else 0))
+    _, step, phase = min(fits)
+    lowest, phase = int(values[0]) + (phase >> precision), phase & ((1 << precision) - 1)
+    if not -(1 << 31) <= lowest < 1 << 31 or step * top > 1 << (33 + precision):
+        return None
+    line = lowest + ((phase + np.arange(top + 1) * step) >> precision)
+    lattices: list[Lattice] = []
+    for lag in _LAGS:
+        table, slips = _fill(values, points, line, lag)
+        lattices.append(Lattice(lowest, top, step, precision, phase, table, lag, slips))
+        if np.count_nonzero(slips) <= 2:
+            break
+    chosen = min(lattices, key=lambda lattice: lattice.bits)
+    return chosen if np.abs(chosen.slips).max() < 1 << 32 else None
+
+
+@kernel
+def _fill(values: Integers, points: Integers, line: Integers, lag: int) -> tuple[Integers, Integers]:
+    """All points' values and slips. A point that no sample uses slips only to keep the values rising."""
+    table, slips = np.zeros(line.size, dtype=np.int64), np.zeros(line.size, dtype=np.int64)
+    used = 0
+    for point in range(line.size):
+        expected = line[point] + (table[point - lag] - line[point - lag] if point >= lag else 0)
+        if point == points[used]:
+            table[point] = values[used]
+            used += 1
+        else:
+            table[point] = max(table[point - 1], min(expected, values[used] - 1))
+        slips[point] = table[point] - expected
+    return table, slips

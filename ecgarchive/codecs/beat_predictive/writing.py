@@ -1,0 +1,117 @@
+"""Writing what `reading` reads. rANS writes backwards, so all values are collected first."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ecgarchive.codecs.beat_predictive.machine import bit_length, unsigned
+from ecgarchive.codecs.beat_predictive.reading import FLOOR, Integers, Spans, list_law, next_expected
+from ecgarchive.codecs.beat_predictive.tables import ESCAPE, REACH, SLOT_BITS, TABLE_BITS, TABLE_MASK, bank
+from ecgarchive.jit import kernel
+
+NUMBER = -1
+"""In place of a law: the value is an Exp-Golomb number."""
+ABSENT = -2
+"""In place of a law: the value is not written."""
+Laws = NDArray[np.int32]
+_CEILING = FLOOR << 16
+_MOST_WORDS = 10
+
+
+class Writer:
+    """Numbers and lists, in the order in which they will be read."""
+
+    def __init__(self) -> None:
+        self._values: list[int] = []
+        self._lists: list[int] = []
+
+    def numbers(self, *numbers: int) -> None:
+        self._values.extend(numbers)
+
+    def list(self, values: ArrayLike) -> None:
+        """Zeros at the end are left for the reader to fill in."""
+        items = np.asarray(values, dtype=np.int64).tolist()
+        while items and not items[-1]:
+            items.pop()
+        self.numbers(len(items))
+        if items:
+            self.numbers(max((sum(map(abs, items[:3])) // 3).bit_length() - 1, 0))
+            self._lists.append(len(self._values))
+            self._values.extend(items)
+
+    def extend(self, other: Writer) -> None:
+        self._lists.extend(start + len(self._values) for start in other._lists)
+        self._values.extend(other._values)
+
+    def to_bytes(self) -> bytes:
+        values = np.array(self._values, dtype=np.int64)
+        return write_values(values, _list_laws(values, np.array(self._lists, dtype=np.int64)))
+
+
+def write_values(values: Integers, laws: Laws) -> bytes:
+    words = np.empty(_MOST_WORDS * values.size, dtype=np.uint16)
+    state, first = _write(values, laws, bank().spans, words)
+    return state.to_bytes((state.bit_length() + 7) // 8, "big") + words[first:].astype(">u2").tobytes()
+
+
+@kernel
+def _list_laws(values: Integers, starts: Integers) -> Laws:
+    laws = np.full(values.size, NUMBER, dtype=np.int32)
+    for start in starts:
+        expected = 256 << values[start - 1]
+        for index in range(start, start + values[start - 2]):
+            laws[index] = list_law(expected)
+            expected = next_expected(expected, values[index])
+    return laws
+
+
+@kernel(_nrt=False)
+def _write_bits(words: NDArray[np.uint16], state: int, first: int, value: int, count: int) -> tuple[int, int]:
+    for done in range((count - 1) // 16 * 16, -1, -16):
+        bits = min(count - done, 16)
+        if state >= _CEILING >> bits:
+            first -= 1
+            words[first] = state & 0xFFFF
+            state >>= 16
+        state = (state << bits) | ((value >> done) & ((1 << bits) - 1))
+    return state, first
+
+
+@kernel(_nrt=False)
+def _write_number(words: NDArray[np.uint16], state: int, first: int, number: int) -> tuple[int, int]:
+    folded = ((number << 1) ^ (number >> 63)) + 1
+    length = bit_length(folded) - 1
+    state, first = _write_bits(words, state, first, folded, length)
+    for bit in range(length + 1):
+        state, first = _write_bits(words, state, first, min(bit, 1), np.int64(1))
+    return state, first
+
+
+@kernel(_nrt=False)
+def _write(values: Integers, laws: Laws, spans: Spans, words: NDArray[np.uint16]) -> tuple[int, int]:
+    """Fills `words` from the end. Returns the last state and the first word used."""
+    state, first = np.int64(0), words.size
+    for index in range(values.size - 1, -1, -1):
+        value, law = values[unsigned(index)], np.int64(laws[unsigned(index)])
+        if law < 0:
+            if law == NUMBER:
+                state, first = _write_number(words, state, first, value)
+            continue
+        low_bits, table = law >> TABLE_BITS, (law & TABLE_MASK) << 8
+        if low_bits:
+            value += (1 << low_bits) >> 1
+            state, first = _write_bits(words, state, first, value, low_bits)
+            value >>= low_bits
+        span = np.int64(spans[unsigned(table + value + REACH)]) if abs(value) <= REACH else 0
+        if not span & 0xFFFF:
+            state, first = _write_number(words, state, first, value)
+            span = np.int64(spans[table + ESCAPE])
+        count = span & 0xFFFF
+        full = (count * (_CEILING >> SLOT_BITS) - 1 - state) >> 63
+        words[unsigned(first - 1)] = state & 0xFFFF
+        first += full
+        state >>= full & 16
+        quotient = np.int64(unsigned(state) // unsigned(count))
+        state += quotient * ((1 << SLOT_BITS) - count) + (span >> 16)
+    return int(state), int(first)
