@@ -39,9 +39,17 @@ FIRST_CONTEXTS = _first_contexts()
 
 
 @kernel(_nrt=False)
+def _size_class(value: int) -> int:
+    """The paper's four classes of magnitude: 0, 1, 2 or 3, and more."""
+    return min(abs(value), 2) + (1 if abs(value) > 3 else 0)
+
+
+@kernel(_nrt=False)
 def _bits(value: int) -> int:
-    size, bits = abs(value), 0
-    while size >> bits:
+    """The bits of a magnitude. Most are small, and are counted without a branch."""
+    size = abs(value)
+    bits = _size_class(size)
+    while size >> 3 and size >> bits:
         bits += 1
     return bits
 
@@ -84,8 +92,8 @@ def code_image(
                 c4, c5 = image[column, line - 2], image[column, line - 3]
                 c6, c7 = image[column - 1, line + 1], image[column - 2, line]
 
-                which = (min(_bits(c1), 3) * 3 + min(abs(c2), 2)) * 4 + min(_bits(c3), 3)
-                which = (which * 3 + (1 if c4 else 0) + (1 if c5 else 0)) * 2 + (1 if c6 or c7 else 0)
+                which = (_size_class(c1) * 3 + min(abs(c2), 2)) * 4 + _size_class(c3)
+                which = (which * 3 + (1 if c4 else 0) + (1 if c5 else 0)) * 2 + (1 if c6 | c7 else 0)
                 if not code_adaptive(significance, buffer, contexts, which, 1 if value else 0):
                     continue
 
