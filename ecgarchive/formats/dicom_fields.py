@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ecgarchive.annotations import COMMENT_LABEL, Annotations
+from ecgarchive.formats.fields import EVENTS
 from ecgarchive.formats.limits import MAX_SECONDS
 
 _NANOSECONDS = 10**9
@@ -115,7 +116,7 @@ class AnnotationReader:
             step = math.gcd(_NANOSECONDS, *tick, *duration) if rate == _NANOSECONDS else 1
             label = np.full(len(rows), COMMENT_LABEL, dtype=object)
             pieces.append(
-                Annotations("events", rate / step, tick // step, label, note, duration // step, channel)
+                Annotations(EVENTS, rate / step, tick // step, label, note, duration // step, channel)
             )
         return (Annotations.join(pieces),) if pieces else ()
 

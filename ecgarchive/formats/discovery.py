@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
-from ecgarchive.formats import wfdb_record
 from ecgarchive.formats.folders import stem_of
 from ecgarchive.formats.opening import headers_named, reader_of
 from ecgarchive.formats.wfdb_annotations import annotation_candidates, is_annotation_file
+from ecgarchive.formats.wfdb_header import named_files
 
 # A file with such a name that no reader recognises is a broken recording, not a stray file.
 _RECORDING_SUFFIXES = (".edf", ".bdf", ".scp")
@@ -36,7 +36,7 @@ def discover(paths: Iterable[Path]) -> Iterator[Found]:
         for path in named:
             if os.path.isdir(path):
                 yield from _walk(path, visited)
-            elif not records.include(path):
+            elif not records.include(path.name):
                 yield Found(path)
 
 
@@ -44,21 +44,26 @@ class _WfdbRecords:
     """The files that belong to the headers among some names in one folder."""
 
     def __init__(self, folder: Path, names: list[str]) -> None:
+        self._folder = folder
         headers = [name for name in names if name.lower().endswith(".hea")]
         self._headers = {stem_of(name): name for name in headers}
         self._named: set[str] = set()
+        multi_segment = set()
         for header in headers:
-            # A header that names itself is broken, and has to be reported.
-            self._named |= {name.lower() for name in wfdb_record.named_files(folder / header)} - {
-                header.lower()
-            }
+            named = {name.lower() for name in named_files(folder / header)}
+            self._named |= named
+            if any(name.endswith(".hea") for name in named):
+                multi_segment.add(header.lower())
+        # Headers that name each other are broken, and must not hide each other.
+        self._named -= multi_segment
 
-    def include(self, path: Path) -> bool:
-        name = path.name.lower()
-        if name in self._named:
+    def include(self, name: str) -> bool:
+        if name.lower() in self._named:
             return True
         header = self._headers.get(stem_of(name))
-        return header is not None and header != path.name and _annotates(path, path.with_name(header))
+        return (
+            header is not None and header != name and _annotates(self._folder / name, self._folder / header)
+        )
 
 
 def _annotates(path: Path, header: Path) -> bool:
@@ -83,10 +88,9 @@ def _walk(folder: Path, visited: set[tuple[int, int]]) -> Iterator[Found]:
     names = sorted(is_folder)
     records = _WfdbRecords(folder, [name for name in names if not is_folder[name]])
     for name in names:
-        path = folder / name
         if is_folder[name]:
-            yield from _walk(path, visited)
-        elif not records.include(path) and (found := _examine(path)):
+            yield from _walk(folder / name, visited)
+        elif not records.include(name) and (found := _examine(folder / name)):
             yield found
 
 
@@ -108,7 +112,7 @@ def _examine(path: Path) -> Found | None:
             return Found(path)
         # Headers under another extension are not known beforehand.
         for header in headers_named(path.parent, path.stem):
-            if name in map(str.lower, wfdb_record.named_files(header)) or _annotates(path, header):
+            if name in map(str.lower, named_files(header)) or _annotates(path, header):
                 return None
     except Exception:
         return Found(path)

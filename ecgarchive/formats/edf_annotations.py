@@ -17,7 +17,7 @@ import numpy as np
 from ecgarchive.annotations import COMMENT_LABEL, Annotations
 from ecgarchive.errors import SourceError
 from ecgarchive.formats.edf_header import ANNOTATION_LABELS, EdfHeader
-from ecgarchive.formats.fields import decode_text
+from ecgarchive.formats.fields import EVENTS, decode_text
 from ecgarchive.formats.limits import MAX_SECONDS
 
 NANOSECONDS = 10**9
@@ -48,7 +48,7 @@ class Timeline:
         step = math.gcd(NANOSECONDS, *onsets, *durations)
         return (
             Annotations(
-                source="events",
+                source=EVENTS,
                 rate=Fraction(NANOSECONDS // step),
                 tick=np.array(onsets) // step,
                 label=np.full(len(notes), COMMENT_LABEL, dtype=object),

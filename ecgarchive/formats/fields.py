@@ -10,6 +10,9 @@ from ecgarchive.errors import SourceError
 from ecgarchive.formats.limits import MAX_CHANNELS, MAX_RATE, MAX_SECONDS
 from ecgarchive.formats.options import ReadOptions
 
+EVENTS = "events"
+"""The annotator of a format whose annotations are only text."""
+
 
 def decode_text(raw: bytes) -> str:
     """Text of a format that prescribes ASCII and gets UTF-8 or Latin-1. No byte is dropped."""

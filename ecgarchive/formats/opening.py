@@ -15,6 +15,7 @@ from ecgarchive.errors import SourceError, StorageError
 from ecgarchive.formats import wfdb_record
 from ecgarchive.formats.folders import named_like
 from ecgarchive.formats.options import ReadOptions
+from ecgarchive.formats.wfdb_header import named_files
 from ecgarchive.recording import RecordingInfo, Source
 
 _HEAD_BYTES = 4096
@@ -63,7 +64,7 @@ def _header_for(path: Path) -> Path:
     name = path.name.lower()
 
     def naming_it(headers: list[Path]) -> list[Path]:
-        return [header for header in headers if name in map(str.lower, wfdb_record.named_files(header))]
+        return [header for header in headers if name in map(str.lower, named_files(header))]
 
     owners = naming_it(headers_named(path.parent, path.stem))[:1]
     owners = owners or naming_it(sorted(path.parent.glob("*.[hH][eE][aA]")))

@@ -83,15 +83,13 @@ def annotation_candidates(header: Path) -> list[Path]:
     names = named_like(header.parent, header.stem)
     # Where two records differ only in letter case, each keeps to its own files.
     has_twin = sum(name.lower() == header.name.lower() for name in names) > 1
-    paths = (header.with_name(name) for name in names if not has_twin or name.startswith(header.stem))
-    return [
-        path
-        for path in paths
-        if path != header
-        and path.suffix
-        and path.suffix[1:].lower() not in OTHER_EXTENSIONS
-        and path.is_file()
-    ]
+    paths = (
+        header.with_name(name)
+        for name in names
+        if name[len(header.stem) + 1 :].lower() not in ("", *OTHER_EXTENSIONS)
+        and (not has_twin or name.startswith(header.stem))
+    )
+    return [path for path in paths if path != header and path.is_file()]
 
 
 def is_annotation_file(path: Path) -> bool:

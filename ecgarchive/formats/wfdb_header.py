@@ -39,7 +39,7 @@ _INTEGER = re.compile(r"[-+]?\d{1,18}")
 _TIME = re.compile(r"(?:(?:(\d\d?):)?(\d\d?):)?(\d\d?)(?:\.(\d*))?")
 _DATE = re.compile(r"(\d\d?)/(\d\d?)/(\d{4})")
 _EXACT_BASELINE = re.compile(EXACT_BASELINE.format(r"(\d{1,4})") + f"({_NUMBER})")
-_LINE_END = re.compile(r"\r\n|[\r\n]")
+_LINE_END = re.compile(r"\r\n?|\n")
 
 
 class Signal(NamedTuple):
@@ -110,6 +110,23 @@ def looks_like_header(head: bytes) -> bool:
     storage = _STORAGE.fullmatch(fields[1])
     names_a_file = re.search(r"\.\w*[A-Za-z]|^~$", fields[0])
     return bool(storage and int(storage[1]) in FORMAT_BITS and names_a_file)
+
+
+def named_files(path: Path) -> set[str]:
+    """The signal files or segment headers that a header names, found without parsing all of it."""
+    try:
+        if not path.is_file():
+            return set()
+        with path.open("rb") as file:
+            text = _decode(file.read(min(path.stat().st_size, MAX_HEADER_BYTES)))
+    except OSError:
+        return set()
+    lines = (line.strip() for line in _LINE_END.split(text))
+    content = [line for line in lines if line and line[0] != "#"]
+    if not content or not (record := _RECORD_START.match(content[0])):
+        return set()
+    rows = (line.split(None, 2) for line in content[1:])
+    return {row[0] + (".hea" if record[1] else "") for row in rows if len(row) > 1 and row[1][0].isdigit()}
 
 
 def read_header(path: Path) -> Header:

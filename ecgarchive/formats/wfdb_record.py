@@ -34,15 +34,6 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     return WfdbSource(read_header(path), options)
 
 
-def named_files(path: Path) -> set[str]:
-    """The signal files and segment headers that a header names. A broken header names none."""
-    try:
-        header = read_header(path)
-    except (SourceError, OSError):
-        return set()
-    return {signal.file for signal in header.signals} | {f"{name}.hea" for name, _ in header.segments}
-
-
 @dataclass
 class _Segment:
     """A stretch of the record with one header. An ordinary record is a single segment."""
@@ -99,13 +90,12 @@ class WfdbSource:
                 low = max(first_frame - segment.first, 0)
                 high = stop_frame - segment.first + max(signal.skew for signal in file.signals)
                 high = min(high, segment.frames, file.frames)
-                if low >= high:
-                    continue
-                for signal, index, values in zip(file.signals, channels, file.read(low, high), strict=True):
-                    # A skewed signal is stored late: its first samples lie before the segment's start.
-                    early = max(signal.skew - low, 0) * signal.per_frame
-                    place = (segment.first + low - signal.skew) * signal.per_frame + early
-                    place_samples(pieces[index], values[early:], place, signal.marker)
+                for frame, stored in file.read_in_steps(low, high):
+                    for signal, index, values in zip(file.signals, channels, stored, strict=True):
+                        # A skewed signal is stored late: its first samples lie before the segment's start.
+                        early = max(signal.skew - frame, 0) * signal.per_frame
+                        place = (segment.first + frame - signal.skew) * signal.per_frame + early
+                        place_samples(pieces[index], values[early:], place, signal.marker)
         return pieces
 
     def _open_segment(self, header: Header, first: int, frames: int | None, channels: list[int]) -> _Segment:
@@ -211,18 +201,27 @@ class WfdbSource:
         return signal.gain
 
     def _read_annotations(self) -> tuple[Annotations, ...]:
-        found: dict[str, Annotations] = {}
         signal_files = set(self._paths)
-        for path in annotation_candidates(self._header.path):
+        found = self._annotations_beside(self._header, signal_files)
+        of_segments: dict[str, list[Annotations]] = {}
+        for segment in self._segments if self._header.segments else ():
+            for source, piece in self._annotations_beside(segment.header, signal_files).items():
+                name = f"{source}_segments" if source in found else source
+                moved = piece.shifted(segment.first / self._header.rate)
+                of_segments.setdefault(name, []).append(replace(moved, source=name))
+        return (*found.values(), *map(Annotations.join, of_segments.values()))
+
+    def _annotations_beside(self, header: Header, signal_files: set[Path]) -> dict[str, Annotations]:
+        found: dict[str, Annotations] = {}
+        for path in annotation_candidates(header.path):
             if path in signal_files:
                 continue
-            annotations = read_annotations(path, self._header.rate, self._options, self.warnings)
-            if annotations is not None:
-                if annotations.source in found:
-                    annotations = replace(annotations, source=path.name)
-                found[annotations.source] = annotations
+            if (annotator := read_annotations(path, header.rate, self._options, self.warnings)) is not None:
+                if annotator.source in found:
+                    annotator = replace(annotator, source=path.name)
+                found[annotator.source] = annotator
                 self._paths.append(path)
-        return tuple(found.values())
+        return found
 
     def _start(self, fields: dict[str, Any]) -> datetime | None:
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,8 @@ _GROUP_BYTES = {
     310: (2, 4, 4),
     311: (2, 3, 4),
 }
-_SKIP_SAMPLES = 1 << 22
+# Unpacking is quickest while its temporary arrays stay in the processor's cache.
+_STEP_SAMPLES = 1 << 17
 
 
 class SignalFile:
@@ -38,6 +40,7 @@ class SignalFile:
         if any(signal.format != self._format for signal in signals):
             raise SourceError(f"The header gives the signals of {path} different formats; a file has one.")
         self._width = sum(signal.per_frame for signal in signals)
+        self._step = max(_STEP_SAMPLES // self._width, 1) * (8 if self._format in _FLAC else 1)
         self.frames = self._count_flac_frames() if self._format in _FLAC else self._count_frames()
         """The whole frames that the file holds."""
         self.checked_frames: int | None = None
@@ -51,6 +54,10 @@ class SignalFile:
         if self.checked_frames is not None and first <= self._summed_frames < stop:
             self._add_to_checksums(samples, first, stop)
         return samples
+
+    def read_in_steps(self, first: int, stop: int) -> Iterator[tuple[int, list[NDArray[np.integer]]]]:
+        for frame in range(first, stop, self._step):
+            yield frame, self.read(frame, min(frame + self._step, stop))
 
     def _count_frames(self) -> int:
         group = _GROUP_BYTES[self._format]
@@ -93,18 +100,19 @@ class SignalFile:
             )
         frames, column, samples = flat[lead:count].reshape(-1, self._width), 0, []
         for signal in self.signals:
-            samples.append(frames[:, column : column + signal.per_frame].astype(np.int32).reshape(-1))
+            samples.append(frames[:, column : column + signal.per_frame].reshape(-1))
             column += signal.per_frame
         return samples
 
     def _integrate(self, first: int, stop: int) -> list[NDArray[np.integer]]:
         """Format 8 holds differences, so go on from the nearest frame at which the values are known."""
-        known = max(frame for frame in self._levels if frame <= first)
+        known = first if first in self._levels else max(frame for frame in self._levels if frame <= first)
         levels = self._levels[known]
-        step = max(_SKIP_SAMPLES // self._width, 1)
-        for frame in range(known, first, step):
-            skipped = self._stored(frame, min(frame + step, first))
-            levels = [level + int(steps.sum()) for level, steps in zip(levels, skipped, strict=True)]
+        for frame in range(known, first, self._step):
+            skipped = self._stored(frame, min(frame + self._step, first))
+            levels = [
+                level + int(steps.sum(dtype=np.int64)) for level, steps in zip(levels, skipped, strict=True)
+            ]
         differences = self._stored(first, stop)
         samples = [steps.cumsum(dtype=np.int64) + at for at, steps in zip(levels, differences, strict=True)]
         if any(values.min() < INT32_MIN or values.max() > INT32_MAX for values in samples):
@@ -158,7 +166,7 @@ class SignalFile:
     def _add_to_checksums(self, samples: list[NDArray[np.integer]], first: int, stop: int) -> None:
         for index, (signal, values) in enumerate(zip(self.signals, samples, strict=True)):
             new = values[(self._summed_frames - first) * signal.per_frame :]
-            total = self._sums[index] = (self._sums[index] + int(new.sum(dtype=np.int32))) % 65536
+            total = self._sums[index] = (self._sums[index] + int(new.sum(dtype=np.int16))) % 65536
             if (
                 stop == self.checked_frames
                 and signal.checksum is not None

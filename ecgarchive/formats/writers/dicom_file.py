@@ -218,7 +218,8 @@ def _annotations(job: Job) -> list[Dataset]:
     first = job.info.channels[0]
     # Sample positions are exact; they serve wherever a time falls on a sample of the first group.
     times: dict[tuple[str, bool, bool], list[Any]] = {}
-    for rate, tick, duration, text in job.annotation_texts():
+    rows = ((rate, *row) for rate, texts in job.annotation_texts() for row in texts)
+    for rate, tick, duration, text in rows:
         seconds = [at / rate for at in ((tick, tick + duration) if duration else (tick,))]
         positions = [at * first.rate for at in seconds]
         is_on_samples = all(at.denominator == 1 and 0 <= at < first.length for at in positions)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 import re
+from array import array
+from collections.abc import Iterable, Iterator
 from datetime import date, time
 from fractions import Fraction
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -125,18 +128,18 @@ class _AnnotationLists:
         self, job: Job, found: list[Contents], microseconds: int, duration: Fraction, records: int, width: int
     ) -> None:
         self._origin, self._step = microseconds * (_TICKS // 10**6), int(duration * _TICKS)
-        events = [(0, 0, job.bound)] if job.bound else []
-        for rate, tick, length, text in job.annotation_texts():
-            events.append((_in_ticks(tick, rate), _in_ticks(max(length, 0), rate), text))
+        timed = [_timed(rate, texts) for rate, texts in job.annotation_texts()]
         for number, (channel, contents) in enumerate(zip(job.info.channels, found, strict=True), 1):
-            for first, stop in contents.spans:
-                times = (_in_ticks(first, channel.rate), _in_ticks(stop - first, channel.rate))
-                events.append((*times, INVALID_NOTE.format(number)))
-        events.sort(key=lambda event: event[0])
-        lists = [self._list(*event) for event in events]
-        offsets = np.cumsum([0, *map(len, lists)])
+            note = INVALID_NOTE.format(number)
+            timed.append(
+                _timed(channel.rate, [(first, stop - first, note) for first, stop in contents.spans])
+            )
+        self._text, ends = bytearray(), array("q", [0])
+        for event in chain([(0, 0, job.bound)] if job.bound else [], heapq.merge(*timed)):
+            self._text += self._list(*event)
+            ends.append(len(self._text))
+        offsets = np.frombuffer(ends, dtype=np.int64)
         share = max(math.ceil(offsets[-1] / records), 1)
-        self._text = b"".join(lists)
         self._edges = offsets[
             np.searchsorted(offsets, np.minimum(np.arange(records + 1) * share, offsets[-1]))
         ]
@@ -163,8 +166,11 @@ class _AnnotationLists:
         return f"{timing}\x14{_DELIMITERS.sub(' ', text)}\x14\0".encode("utf-8", "replace")
 
 
-def _in_ticks(count: int, rate: Fraction) -> int:
-    return (2 * count * _TICKS * rate.denominator + rate.numerator) // (2 * rate.numerator)
+def _timed(rate: Fraction, rows: Iterable[tuple[int, int, str]]) -> Iterator[tuple[int, int, str]]:
+    """Onsets and durations at `rate`, rounded to the nearest tick."""
+    above, below = 2 * _TICKS * rate.denominator, rate.numerator
+    for onset, duration, text in rows:
+        yield (onset * above + below) // (2 * below), (max(duration, 0) * above + below) // (2 * below), text
 
 
 def _seconds(ticks: int) -> str:

@@ -17,7 +17,7 @@ _WIDTH = 8
 _MAX_RECORDS = 10**_WIDTH - 1
 _ADVISED_RECORD_BYTES = 61440
 # EDFlib, which many programs use, opens no file with larger ones.
-MAX_RECORD_BYTES = 10 << 20
+_MAX_RECORD_BYTES = 10 << 20
 _SEARCHED = 1 << 16
 _EXACT_STEPS = 1e-6
 
@@ -34,24 +34,19 @@ def range_fields(job: Job, channel: ChannelInfo, contents: Contents, bits: int) 
     low = min(contents.low or 0, most - 1)
     high = max(contents.high or 0, low + 1)
     fields, errors = {}, []
-    for end, outer, inner in (
-        ("min", max(least, low - _SEARCHED), low),
-        ("max", min(most, high + _SEARCHED), high),
+    # Widest first, as some readers take a sample at a limit for an overflow.
+    for end, allowed, candidates in (
+        ("min", range(least, low + 1), np.arange(max(least, low - _SEARCHED), low + 1)),
+        ("max", range(high, most + 1), np.arange(min(most, high + _SEARCHED), high - 1, -1)),
     ):
-        # Widest first, as some readers take a sample at a limit for an overflow. The source's own is best.
-        candidates = np.arange(outer, inner + (1 if end == "min" else -1), 1 if end == "min" else -1)
         own = number_in(str(channel.header.get(f"digital_{end}")))
-        if own is not None and (least <= own <= low if end == "min" else high <= own <= most):
-            candidates = np.append(int(own), candidates)
-        exact = (candidates - channel.baseline) / channel.gain
-        rounded = _rounded_to_field(exact)
-        error = np.maximum(np.abs((rounded - exact) * channel.gain), _EXACT_STEPS / 100)
-        best = int(np.argmin(error))
-        fields[f"digital_{end}"], fields[f"physical_{end}"] = (
-            str(candidates[best]),
-            plain_decimal(rounded[best]),
+        choices = (
+            [_best_limit(channel, np.array([int(own)]))] if own is not None and int(own) in allowed else []
         )
-        errors.append(float(error[best]))
+        if not choices or choices[0][0] > _EXACT_STEPS:
+            choices.append(_best_limit(channel, candidates))
+        error, fields[f"digital_{end}"], fields[f"physical_{end}"] = min(choices)
+        errors.append(error)
     if max(errors) >= 0.5:
         raise ExportError(
             f"The calibration of {channel.name!r} cannot be written in EDF's numbers of {_WIDTH} characters. "
@@ -63,6 +58,15 @@ def range_fields(job: Job, channel: ChannelInfo, contents: Contents, bits: int) 
             f"which moves physical values by up to {max(errors):.2g} ADC steps."
         )
     return fields
+
+
+def _best_limit(channel: ChannelInfo, candidates: NDArray[np.int64]) -> tuple[float, str, str]:
+    """The least rounding error in ADC steps, with the first digital and physical value that have it."""
+    exact = (candidates - channel.baseline) / channel.gain
+    rounded = _rounded_to_field(exact)
+    errors = np.maximum(np.abs((rounded - exact) * channel.gain), _EXACT_STEPS / 100)
+    best = int(np.argmin(errors))
+    return float(errors[best]), str(candidates[best]), plain_decimal(rounded[best])
 
 
 def _rounded_to_field(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -96,7 +100,11 @@ def record_duration(channels: tuple[ChannelInfo, ...], duration: Fraction, sampl
     for multiple in (*fitting, *range(nearest, nearest + 1000)):
         seconds = multiple * shortest
         is_spelled = len(plain_decimal(seconds)) <= _WIDTH and Fraction(plain_decimal(seconds)) == seconds
-        if is_spelled and seconds * bytes_a_second <= MAX_RECORD_BYTES and duration / seconds <= _MAX_RECORDS:
+        if (
+            is_spelled
+            and seconds * bytes_a_second <= _MAX_RECORD_BYTES
+            and duration / seconds <= _MAX_RECORDS
+        ):
             return seconds
     rates = ", ".join(sorted({plain_decimal(channel.rate) for channel in channels}))
     raise ExportError(f"No EDF data record holds whole samples at {rates} Hz. Export as WFDB or NPZ.")

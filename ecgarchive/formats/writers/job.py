@@ -13,9 +13,10 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.annotations import COMMENT_LABEL, DETECTED
+from ecgarchive.annotations import COMMENT_LABEL, DETECTED, Annotations
 from ecgarchive.channels import Channel, ChannelInfo
 from ecgarchive.errors import ExportError
+from ecgarchive.formats.fields import EVENTS
 from ecgarchive.recording import RecordingInfo, Source
 
 CHUNK_SAMPLES = 1 << 21
@@ -141,21 +142,25 @@ class Job:
             self.warn(f"The {what} {text!r} is written as {result!r}.")
         return result
 
-    def annotation_texts(self) -> Iterator[tuple[Fraction, int, int, str]]:
-        """Rate, tick, duration and text, for a format whose annotations are only text."""
-        annotators = [annotations for annotations in self.info.annotations if len(annotations)]
+    def annotation_texts(self) -> list[tuple[Fraction, Iterator[tuple[int, int, str]]]]:
+        """Each annotator's rate with its ticks, durations and texts, for formats that have only text."""
+        annotators = [annotator for annotator in self.info.annotations if len(annotator)]
         for annotator in annotators:
-            is_named = len(annotators) > 1 or annotator.source == DETECTED
-            prefix = f"{annotator.source}: " if is_named else ""
             if annotator.channel.any() or annotator.subtype.any() or annotator.number.any():
                 self.warn(f"The channel, subtype and number fields of {annotator.source!r} are not written.")
-            columns = (annotator.tick.tolist(), annotator.duration.tolist())
-            for tick, duration, label, note in zip(*columns, annotator.label, annotator.note, strict=True):
-                note = note.rstrip("\0")
-                text = note if label == COMMENT_LABEL and note else f"{label} {note}".strip()
-                # Events read from such a format go back as they came.
-                is_event = annotator.source == "events"
-                yield annotator.rate, tick, duration, (text if is_event else prefix + text) or COMMENT_LABEL
+        return [(annotator.rate, _as_texts(annotator, len(annotators) == 1)) for annotator in annotators]
+
+
+def _as_texts(annotator: Annotations, is_alone: bool) -> Iterator[tuple[int, int, str]]:
+    # Events read from such a format go back as they came; detected beats must not pass for a person's.
+    is_bare = annotator.source == EVENTS or (is_alone and annotator.source != DETECTED)
+    prefix = "" if is_bare else f"{annotator.source}: "
+    for tick, duration, label, padded in zip(
+        annotator.tick, annotator.duration, annotator.label, annotator.note, strict=True
+    ):
+        note = padded.rstrip("\0")
+        text = note if label == COMMENT_LABEL and note else f"{label} {note}".strip()
+        yield int(tick), int(duration), prefix + (text or COMMENT_LABEL)
 
 
 def one_line(text: str) -> str:

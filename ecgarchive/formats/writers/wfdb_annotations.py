@@ -12,7 +12,7 @@ from ecgarchive.annotations import Annotations
 from ecgarchive.channels import INT32_MAX
 from ecgarchive.formats import wfdb_annotations as layout
 from ecgarchive.formats.fields import decode_text
-from ecgarchive.formats.writers.job import Job, plain_decimal
+from ecgarchive.formats.writers.job import Job, one_line, plain_decimal
 from ecgarchive.formats.writers.staging import Staging
 
 _MAX_NOTE_BYTES = 255
@@ -84,12 +84,13 @@ class _Encoder:
         codes |= {f"[{code}]": code for code in range(1, layout.SKIP) if code not in layout.SYMBOLS}
         used = {codes[label] for label in labels if label in codes}
         free = [code for code in range(max(layout.SYMBOLS) + 1, layout.LAST_CODE + 1) if code not in used]
-        own = sorted(label for label in labels - set(codes) if re.fullmatch(r"[!-~]{1,20}", label))
+        # The wfdb package refuses a file that defines a longer label.
+        own = sorted(label for label in labels - set(codes) if re.fullmatch(r"[!-~]{1,3}", label))
         meanings = {symbol: meaning for _, symbol, meaning in header.get("definitions", ())}
         definitions = []
         for label, code in zip(own, free, strict=False):
             codes[label] = code
-            definitions.append(f"{code} {label} {meanings.get(label) or label}")
+            definitions.append(f"{code} {label} {one_line(meanings.get(label) or label)}")
         notes = [layout.RESOLUTION + plain_decimal(self._rate)]
         if definitions:
             notes += [layout.DEFINITIONS_START, *definitions, layout.DEFINITIONS_END]

@@ -219,4 +219,4 @@ def _pack(table: NDArray[np.int32], format: int) -> bytes:
     packed = np.empty((len(pairs), 3), dtype=np.uint8)
     packed[:, 0], packed[:, 2] = pairs[:, 0], pairs[:, 1]
     packed[:, 1] = (pairs[:, 0] >> 8 & 15) | (pairs[:, 1] >> 4 & 240)
-    return packed.tobytes()
+    return packed.tobytes()[: math.ceil(table.size * 1.5)]
