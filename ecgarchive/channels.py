@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -241,3 +241,9 @@ def _as_int32(name: str, digital: ArrayLike) -> NDArray[np.int32]:
     if samples.size and not INT32_MIN <= int(samples.min()) <= int(samples.max()) <= INT32_MAX:
         raise UsageError(f"Channel {name!r} has values that do not fit a signed 32-bit integer.")
     return np.ascontiguousarray(samples, dtype=np.int32)
+
+
+def common_rate(channels: Iterable[ChannelInfo]) -> Fraction:
+    """The greatest rate of which each channel's is a whole multiple."""
+    rates = [channel.rate for channel in channels]
+    return Fraction(math.gcd(*(r.numerator for r in rates)), math.lcm(*(r.denominator for r in rates)))

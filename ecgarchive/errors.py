@@ -45,3 +45,9 @@ class StorageError(ArchiveError):
     """The environment failed: disk, permissions, database, network or a missing extra."""
 
     exit_status = 3
+
+
+def missing_extra(feature: str, extra: str) -> StorageError:
+    return StorageError(
+        f'{feature} needs the "{extra}" extra. In a checkout of ecgarchive, run: pip install ".[{extra}]"'
+    )

@@ -1,0 +1,1 @@
+"""The operations of an archive. `api.Archive` is their one entrance."""

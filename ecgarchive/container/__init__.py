@@ -1,0 +1,1 @@
+"""Sealed HDF5 containers. `writer` needs h5py; `reader` does not."""

@@ -1,0 +1,1 @@
+"""From log entries and containers to rows of the index, and from rows to what users see."""

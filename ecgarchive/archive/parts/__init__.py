@@ -1,0 +1,1 @@
+"""One part of a record: samples into a container, and back."""

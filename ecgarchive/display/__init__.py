@@ -1,0 +1,1 @@
+"""ECG paper and the audit report."""
