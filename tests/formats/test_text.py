@@ -8,10 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ecgarchive.channels import Channel
 from ecgarchive.errors import SourceError
-from ecgarchive.formats import ReadOptions, text
+from ecgarchive.formats import ReadOptions, export, text
 from ecgarchive.formats.text import lines, table
-from tests.formats.device_files import opened, recognised
+from ecgarchive.recording import Recording
+from tests.formats.device_files import leads_of, opened, recognised
 
 TABLE = "time,I,aVR\n0.000,0.145,-1.25\n0.002,0.15,-1.2\n0.004,1234.5,0.3\n0.006,-0.1,0.02\n"
 GERMAN = TABLE.replace(",", ";").replace(".", ",")
@@ -273,3 +275,25 @@ def test_long_text_is_read_in_bounded_memory(tmp_path, monkeypatch):
     for start in (250, 3):
         (lead,) = source.read(Fraction(start), Fraction(start + 20))
         assert np.array_equal(lead.digital, np.arange(500 * start, 500 * start + 10_000) % 999 * 100)
+
+
+@pytest.mark.parametrize(
+    ("gain", "baseline"), [(200, 1024), (1 / 4.88, 0), (1e6 / 4878, 0), (65535 / 6400, -0.3)]
+)
+def test_our_own_export_is_read_back(tmp_path, gain, baseline):
+    samples = leads_of(2, 2000)
+    exported = [
+        Channel("-aVR", samples[0], 360, gain=gain, baseline=baseline, valid=np.arange(2000) != 5),
+        Channel("T", samples[1, :600], 360, unit="degC"),
+    ]
+    export(Recording(exported), tmp_path / "out.csv")
+    _, channels = opened(text, tmp_path, (tmp_path / "out.csv").read_bytes())
+    assert [(c.name, c.unit, c.rate) for c in channels] == [("-aVR", "mV", 360), ("T", "degC", 360)]
+    tolerance = 0 if baseline == int(baseline) else 1e-12
+    assert np.allclose(channels[0].physical, exported[0].physical, rtol=0, atol=tolerance, equal_nan=True)
+    assert np.array_equal(channels[1].digital[channels[1].valid], samples[1, :600])
+
+
+def test_filtered_values_lie_on_no_steps_of_an_adc(tmp_path):
+    with pytest.raises(SourceError, match="--decimals"):
+        opened(text, tmp_path, "\n".join(map(str, np.sin(np.arange(99)))), rate=Fraction(250))

@@ -112,3 +112,15 @@ def test_irregular_times_are_refused_unless_a_rate_is_given(tmp_path, kind):
         opened(text, tmp_path, timed(IRREGULAR[kind]))
     source, (lead,) = opened(text, tmp_path, timed(IRREGULAR[kind]), rate=Fraction(250))
     assert len(lead) == len(IRREGULAR[kind]) and "evenly spaced" in source.warnings[0]
+
+
+@pytest.mark.parametrize(("rate", "rows", "places"), [("128", 10, 3), ("1024", 100, 3), ("512.508", 999, 6)])
+def test_few_rows_give_a_usual_rate_and_fine_times_their_own(tmp_path, rate, rows, places):
+    times = (f"{row / float(rate):.{places}f}" for row in range(rows))
+    assert opened(text, tmp_path, timed(times))[1][0].rate == Fraction(rate)
+
+
+def test_single_lost_samples_are_no_slower_rate(tmp_path):
+    times = (row / 100 for row in range(100) if row not in (25, 50, 75))
+    _, (lead,) = opened(text, tmp_path, timed(times))
+    assert (lead.rate, np.flatnonzero(~lead.valid).tolist()) == (100, [25, 50, 75])

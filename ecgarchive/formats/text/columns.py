@@ -118,14 +118,12 @@ def kind_of(name: str, unit: str, cells: list[str], numeric: bool) -> Kind:
         return Kind.UNSEEN
     if not numeric:
         # Numbers that carry a sign or a unit in a way we do not read must fail, not pass for notes.
-        return (
-            Kind.SIGNAL
-            if any(re.fullmatch(r"\W*\d*[.,]?\d+\W*(?:[mµu]V)?", c) for c in cells)
-            else Kind.NOTES
-        )
+        numbers = any(is_value(cell) or re.fullmatch(r"\W*\d*[.,]?\d+\W*(?:[mµu]V)?", cell) for cell in cells)
+        return Kind.SIGNAL if numbers else Kind.NOTES
     if 2 * sum(map(is_clock, cells)) >= len(cells):
         return Kind.CLOCK
-    if _TIME.fullmatch(name) and not unit.lower().endswith("v"):
+    # "T [degC]" is no time, though "time [Sekunde]" is.
+    if _TIME.fullmatch(name) and (len(name) > 2 or not unit or seconds_in(unit)):
         return Kind.TIME
     if seconds_in(name or unit) and name.lower() not in ("min", "h"):
         return Kind.TIME

@@ -58,7 +58,8 @@ def _is_table(sample: list[str], separator: str) -> bool:
     long = len(clean) >= 20
     # Logs and lists of names have a number here and there, but more columns of words.
     words = {at for row in body for at, cell in enumerate(row[:width]) if not is_missing(cell)} - set(numeric)
-    if len(words) > (len(numeric) if len(numeric) > 1 or long else 0) + (separator != SPACES):
+    spaced = separator == SPACES
+    if words and len(words) > (len(numeric) if len(numeric) > 1 or long else 0) + (-1 if spaced else 1):
         return False
     if len(clean) < 0.6 * len(body):
         return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import ROUND_HALF_EVEN, Decimal
 
@@ -12,8 +11,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.channels import INT32_MAX, INT32_MIN
 from ecgarchive.errors import SourceError
-
-Pieces = Callable[[], Iterable[NDArray[np.float64]]]
+from ecgarchive.formats.text.lattice import Lattice, Pieces, find_lattice
 
 MAX_DECIMALS = 22
 """The last power of ten that is exact as a double."""
@@ -27,14 +25,18 @@ class Scale:
     """A factor of every value, taken out where they would not fit otherwise."""
     bits: int = 0
     rounded: bool = False
+    lattice: Lattice | None = None
+    """In place of decimals, for values that no decimal scale holds."""
 
     @property
     def gain(self) -> float:
-        return 10**self.decimals / self.divisor
+        return self.lattice.gain if self.lattice else 10**self.decimals / self.divisor
 
     def integers(self, values: NDArray[np.float64]) -> NDArray[np.int32]:
         """0 for NaN."""
         values = np.nan_to_num(values)
+        if self.lattice:
+            return np.rint(values * self.lattice.gain + self.lattice.baseline).astype(np.int32)
         scaled = values * 10.0**self.decimals
         whole = np.rint(scaled)
         if self.rounded:
@@ -84,6 +86,8 @@ def find_scale(pieces: Pieces, name: str, allowed: int | None) -> Scale:
     if allowed is not None and (scale := fitted(allowed, rounded=True)):
         return scale
     largest = max(-low, high)
+    if lattice := find_lattice(pieces, largest):
+        return Scale(0, bits=round((high - low) * lattice.gain).bit_length(), lattice=lattice)
     most = next((places for places in range(MAX_DECIMALS, -1, -1) if fitted(places)), None)
     if most is None:
         raise SourceError(

@@ -116,6 +116,10 @@ class TextSource:
         scale = find_scale(partial(self._table.spool.pieces, at), name, allowed)
         if scale.rounded:
             self.warnings.append(f"Column {name} was rounded to {allowed} decimals.")
+        if scale.lattice and not scale.lattice.exact:
+            self.warnings.append(
+                f"Column {name} is stored in steps of {1 / scale.gain:g}, true to 14 digits."
+            )
         return scale
 
     def _describe(self, at: int, length: int, preamble: Preamble, options: ReadOptions) -> ChannelInfo:
@@ -129,9 +133,9 @@ class TextSource:
             length=length,
             unit="" if column.kind is Kind.COUNTER else unit,
             gain=scale.gain,
+            baseline=scale.lattice.baseline if scale.lattice else 0.0,
             resolution=stated if stated and scale.bits <= stated <= 32 else max(16, scale.bits),
-            header={"column": at + 1, "decimals": scale.decimals}
-            | ({"rounded": True} if scale.rounded else {}),
+            header={"column": at + 1} | ({"rounded_to_decimals": scale.decimals} if scale.rounded else {}),
         )
 
     def _annotations(self) -> tuple[Annotations, ...]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.errors import SourceError
 from ecgarchive.formats.limits import MAX_TEXT_EVENTS
-from ecgarchive.formats.text.scaling import Pieces
+from ecgarchive.formats.text.lattice import Pieces
 
 _TIGHT = 0.01
 """In periods: the scatter of times that are as good as exact."""
@@ -20,6 +20,8 @@ _JITTER = 0.5
 """In periods: the scatter within which each time still belongs to one sample beyond doubt."""
 _STEADY = 0.02
 """In periods: the steps of a clock that only drifts."""
+_USUAL_RATES = (100, 120, 125, 128, 130, 200, 240, 250, 256, 300, 360, 400, 500, 512, 1000, 1024, 2000, 2048)
+"""Tried first where few, rounded times would allow several rates."""
 _MAX_GAP_SAMPLES = 10**8
 
 
@@ -103,7 +105,7 @@ class Times:
         strict = 1.5 * max(self.step, self._rounding) + self._noise
         lenient = max(strict, self.step + 1.5 * self._rounding)
         choices = [runs for limit in dict.fromkeys((strict, lenient)) if (runs := self._runs(limit))]
-        if len(choices) == 2 and choices[0].rows.size - 1 > max(self.count // 50, 1):
+        if len(choices) == 2 and choices[0].rows.size - 1 > max(self.count // 50, 5):
             choices.reverse()
         for rate in (stated, None) if stated else (None,):
             for runs in choices:
@@ -147,13 +149,15 @@ class Times:
             exact = rounded = [stated]
         else:
             refined = 1 / (self._slope(runs) * unit)
-            rounded = [Fraction(f"{refined:.{digits}g}") for digits in range(1, 13)]
+            rounded = [Fraction(min(_USUAL_RATES, key=lambda usual: abs(usual - refined)))]
+            rounded += [Fraction(f"{refined:.{digits}g}") for digits in range(1, 13)]
             # A period of 3 ms is 1000/3 Hz, which no decimal is.
             periods = [1 / (Fraction(f"{runs.period:.{digits}g}") * unit) for digits in (1, 2, 3, 4)]
             exact = [Fraction(max(round(estimate), 1)), *periods]
         measured: dict[Fraction, tuple[NDArray[np.float64], NDArray[np.float64]]] = {}
         attempts = (
             (exact, _TIGHT, 0.0),
+            (rounded, 0.0, self._rounding),
             (rounded, _TIGHT, self._rounding),
             (rounded, _JITTER, self._rounding),
         )

@@ -45,6 +45,7 @@ def find_timeline(
             faults.append(str(error))
             continue
         warnings += timeline.warnings
+        _keep_what_is_no_time(table, [other for other in axes if other != at and other not in table.clocks])
         if stated and timeline.rate != stated:
             warnings.append(
                 f"The times show {float(timeline.rate):g} Hz, which is stored, and not {float(stated):g} Hz."
@@ -66,6 +67,13 @@ def find_timeline(
     elif declared and given not in (None, declared):
         warnings.append(f"The file states {float(declared):g} Hz, which is stored in place of --rate.")
     return Timeline(stated), start
+
+
+def _keep_what_is_no_time(table: Table, others: list[int]) -> None:
+    """Further clocks repeat the time axis. A column that only has such a name falls as well as rises."""
+    for at in others:
+        if any((np.diff(piece) < 0).any() for piece in table.spool.pieces(at)):
+            table.columns[at].kind = Kind.SIGNAL
 
 
 def _is_unix_time(seconds: float) -> bool:
