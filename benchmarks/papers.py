@@ -113,6 +113,9 @@ def ezw() -> None:
         rows.append([f"{codec}, set 2", *figures(mean_prd(SET_2, codec, EZW_RATIOS))])
         rows.append([f"{codec}, Peng and Wang 2016 on their own recording", *figures(published)])
     print_table("Zerotree coding: mean PRD in percent", ["Ratio", *EZW_RATIOS], rows)
+    print(
+        "\nA PRD of 0 is an exact copy, which the residual layer made to fit. `ezw_parts` has no such layer."
+    )
 
 
 def threshold_alone(method: Zerotrees, signal: Signal, ratio: float) -> np.ndarray | None:
