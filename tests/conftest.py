@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.services import postgres_url, s3_endpoint, s3_url  # noqa: F401
 from tests.support import DATA, require
 
 settings.register_profile(

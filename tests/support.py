@@ -16,3 +16,8 @@ def require(present, reason):
     if os.environ.get("CI") == "true":
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+def snapshot(folder):
+    """Every file's bytes, to show that nothing changed."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
