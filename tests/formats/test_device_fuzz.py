@@ -23,8 +23,8 @@ CLOCKED = "when;ecg [uV];event\n" + "".join(
     f"2021-03-04T10:11:12.{4 * n:03}Z;{n};{'x' * (n % 2)}\n" for n in range(9)
 )
 TEXTS = [TABLE, GERMAN, TABLE.replace(",", " "), APPLE, APPLE_GERMAN, OPENSIGNALS, CLOCKED, "1\n2\n3\n"]
-WORDS = ["", "0", "-1", "1e308", "1e-320", "9" * 25, "9" * 5000, "nan", "0.0000001", "9999", "²", "٣", "[]", "null",
-         '"', ",", ";", "\n", "\n\n", "\t", " ", "#", ":", "-", ".", "\0", "µ", "1e20", "0001", "99"]  # fmt: skip
+WORDS = ["", "0", "-1", "1e308", "1e-320", "9" * 25, "9" * 5000, "nan", "0.0000001", "9999", "²", "٣"]
+WORDS += ["[]", "null", "\n\n", "1e20", "0001", "99", *'",;\n\t #:-.\0µ']
 
 
 def mutated_bytes(content, chance):

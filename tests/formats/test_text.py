@@ -89,9 +89,17 @@ def test_apple_watch(tmp_path, content):
     assert source.info.header["Name"] == "Jo Example"
 
 
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_apple_watch_in_any_language(tmp_path, quote):
+    content = "Nimi,Jo\nTaajuus,512,508 Hz\n\nKytkentä,Kytkentä I\nYksikkö,µV\n\n'-180,596'\n'-170,123'\n"
+    _, (lead,) = opened(text, tmp_path, content.replace("'", quote))
+    assert (lead.name, lead.unit, float(lead.rate), lead.physical[0]) == ("I", "µV", 512.508, -180.596)
+
+
 def test_polar(tmp_path):
     rows = [
-        f"2021-03-04T10:11:{12 + at // 73 * 0.561:06.3f};{599616000000000000 + at * 7692308};{at * 7.692308:.6f};{at % 9}"
+        f"2021-03-04T10:11:{12 + at // 73 * 0.561:06.3f};"
+        f"{599616000000000000 + at * 7692308};{at * 7.692308:.6f};{at % 9}"
         for at in range(400)
     ]
     header = "Phone timestamp;sensor timestamp [ns];timestamp [ms];ecg [uV]"
@@ -241,7 +249,7 @@ def test_a_bad_table_is_refused_with_its_place(tmp_path, cause):
 
 
 PROSE = {
-    "README.md": "# Data\n\nWe recorded these in 2019 on ward 3.\n\n| id | age |\n|---|---|\n| 1 | 54 |\n| 2 | 61 |\n",
+    "README.md": "# Data\n\nRecorded in 2019.\n\n| id | age |\n|---|---|\n| 1 | 54 |\n| 2 | 61 |\n",
     "LICENSE": "Licence 2.0\n\n1. Definitions.\n\n2. Grant of 1 licence.\n\n2004\n",
     "SHA256SUMS.txt": "".join(f"{at:064x}  {at}.dat\n" for at in range(100, 150)),
     "RECORDS": "100\n101\n102\n",
@@ -297,3 +305,8 @@ def test_our_own_export_is_read_back(tmp_path, gain, baseline):
 def test_filtered_values_lie_on_no_steps_of_an_adc(tmp_path):
     with pytest.raises(SourceError, match="--decimals"):
         opened(text, tmp_path, "\n".join(map(str, np.sin(np.arange(99)))), rate=Fraction(250))
+
+
+def test_a_lead_is_not_taken_for_time_by_its_letter(tmp_path):
+    _, channels = opened(text, tmp_path, "A,S\n1,5\n2,3\n3,4\n4,1\n", rate=Fraction(250))
+    assert [channel.name for channel in channels] == ["A", "S"]

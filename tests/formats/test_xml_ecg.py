@@ -85,6 +85,9 @@ def test_recognition_goes_by_the_root(tmp_path):
 
 REFUSED = {
     "declares entities": '<!DOCTYPE RestingECG [<!ENTITY a "aa">]><RestingECG>&a;</RestingECG>',
+    "limit of 1000000 elements": "<RestingECG>" + "<a/>" * 1_000_001,
+    "attributes are past": f'<!DOCTYPE RestingECG [<!ATTLIST a b CDATA "{"x" * 10**6}">]><RestingECG>'
+    + "<a/>" * 99,
     "nested deeper": "<RestingECG>" + "<a>" * 5000,
     "malformed or cut short": MUSE[:-40],
     "undefined entity": MUSE.replace("P-17", "&who;"),

@@ -133,6 +133,7 @@ def kind_of(name: str, unit: str, cells: list[str], numeric: bool) -> Kind:
 def _heading(line: str, separator: str, width: int) -> list[str]:
     if is_remark(line) and not re.match(r"\s*#\s*[,;\t]", line):
         line = line.lstrip("#%/ ")
+    line = re.sub(r" {3,}", "  ", line)
     if separator != SPACES:
         return split_cells(line, separator)
     # Names have spaces in them, so try the ways in which people set them apart.
@@ -149,7 +150,7 @@ def _fits(cells: list[str], filled: int, line: str, width: int, numeric: list[in
     if is_remark(line) and (re.search(r"[:={]", line) or "EndOfHeader" in line):
         return False
     if width == 1:
-        return not re.search(r"[,;:=\t]", line) and len(line) <= 40
+        return not re.search(r"[,;:=\t]", line) and len(line) <= 40 and len(line.split()) <= 4
     if len(cells) <= numeric[-1] or (filled == 1 and numeric[-1] > 0):
         return False
     return filled <= width or not any(map(is_value, cells))

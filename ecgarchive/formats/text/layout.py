@@ -68,7 +68,7 @@ def _is_table(sample: list[str], separator: str) -> bool:
 
 def _brief(lines: list[str]) -> bool:
     """Titles and settings, as against sentences."""
-    return sum(len(re.findall(r"[a-z]+ (?=[a-z])", line)) >= 6 for line in lines) <= 1 and not any(
+    return sum(len(re.findall(r"[a-z] (?=[a-z])", line)) >= 6 for line in lines) <= 1 and not any(
         line.startswith("|") for line in lines
     )
 
@@ -94,6 +94,8 @@ def find_layout(lines: list[str], given_mark: str | None) -> Layout:
         first -= _empty_rows_under_names(content[:first], separator, width)
     body = [row for line in _sample(content[first:]) if any(row := split_cells(line, separator))]
     columns = [[row[at] for row in body if at < len(row)] for at in numeric]
+    if width == 1 and names_one_lead(content[:first]) and any("," in cell for cell in columns[0]):
+        given_mark = given_mark or ","
     counts = any("resolution" in line.lower() for line in lines[: numbered[first][0]])
     mark = _decimal_mark(columns, content[first:], separator, given_mark, counts)
     return Layout(separator, mark, numbered[first][0], width, numeric, body)
@@ -145,7 +147,8 @@ def _commas_are_decimal(content: list[str], given_mark: str | None) -> bool:
     # No integer is written as 05 or -0, unless all are padded.
     padded = any(re.match(r"-?0\d", line) for line in values)
     fractions = not padded and any(re.search(r",0\d|^[-\u2212]0,|[eE]", line) for line in values)
-    if fractions or names_one_lead(above):
+    one_name = above and re.fullmatch(r"[^,]*[(\[_ ][mµμu]V[)\]]?\s*", above[-1]) and given_mark != "."
+    if fractions or one_name or names_one_lead(above):
         return True
     if given_mark:
         return given_mark == ","
@@ -208,13 +211,13 @@ def _belongs_to_values(line: str, separator: str, width: int, numeric: list[int]
         return all(is_number(cell) or is_missing(cell) for cell in row)
     cells = [row[at] for at in numeric]
     if width == 1:
-        return bool(_DAMAGED_NUMBER.fullmatch(cells[0])) and (
+        return bool(_DAMAGED_NUMBER.fullmatch(cells[0][:99])) and (
             titled or not re.search("[A-Za-z]{4}", cells[0])
         )
     if width > 2 and not any(row[2:]) and not is_value(row[0]):
         return False
     return any(map(is_value, cells)) and (
-        is_value(row[0]) or width > 2 or bool(_DAMAGED_NUMBER.fullmatch(row[0]))
+        is_value(row[0]) or width > 2 or bool(_DAMAGED_NUMBER.fullmatch(row[0][:99]))
     )
 
 

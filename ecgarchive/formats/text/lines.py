@@ -78,7 +78,7 @@ def is_remark(line: str) -> bool:
 
 def split_cells(line: str, separator: str) -> list[str]:
     if separator == SPACES:
-        cells = re.findall(r""""[^"]*"|'[^']*'|\[[^\]]*\]|[^ \t]+""", line)
+        cells = re.findall(r""""[^"]*"|'[^']*'|\[[^\[\]]*\]|[^ \t]+""", line)
     elif separator == NO_SEPARATOR:
         cells = [line]
     elif '"' in line:

@@ -27,9 +27,7 @@ _KEYS = {
     "resolution": r"(?:adc )?resolution|bits",
 }
 _PAIR = re.compile(r"""["']?([^\W\d][^,;\t:="]{0,80}?)["']?\s*(?::=|[,;\t:=])\s*(.*)""")
-_RATE = re.compile(
-    r"(\d[\d.,' ]{0,24}?)\s*(k?hz|hertz|hercios|herz|гц|герц|ヘルツ|赫兹|sps|samples?/s\w*)?", re.I
-)
+_RATE = re.compile(r"(\d[\d.,' ]{0,24}?)\s*(k?hz|her[tcz]\w*|гц|герц|ヘルツ|赫兹|sps|samples?/s\w*)?", re.I)
 _LEAD_WORD = re.compile(rf"(?:{_KEYS['lead']})\s+(?=\S)", re.IGNORECASE)
 _VOLTS = re.compile(r"[µμumn]V")
 _BIRTH = re.compile(r"birth|geburt|naissance|naci|nasci|geboorte|生|рожд", re.IGNORECASE)
@@ -107,8 +105,13 @@ def read_preamble(lines: list[str], mark: str | None, warnings: list[str]) -> Pr
             preamble.comments.append(text)
     for key, value in pairs:
         _apply(key, value, mark, preamble, warnings)
-    if len(pairs) >= 2 and _VOLTS.fullmatch(pairs[-1][1]) and not preamble.unit:
-        preamble.unit = pairs[-1][1]
+    if len(pairs) >= 3 and names_one_lead(lines) and not preamble.unit:
+        # In a language that is not listed, the order still tells: rate, lead, unit.
+        (rate_key, rate), (_, lead), (_, preamble.unit) = pairs[-3:]
+        if (found := _RATE.fullmatch(rate)) and found[2]:
+            preamble.rate = preamble.rate or _rate(rate_key, rate, mark)
+        if lead.endswith(" I"):
+            preamble.names = ["I"]
     return preamble
 
 

@@ -97,6 +97,7 @@ class TextSource:
         if column.kind is not Kind.COUNTER:
             return column.kind is Kind.SIGNAL or (column.kind is Kind.UNSEEN and bool(column.name))
         if not any(other.kind is Kind.SIGNAL for other in self._table.columns):
+            column.kind = Kind.SIGNAL
             return True
         # A count of the rows says nothing new, unless it skips. Some start again from 0, as nSeq does.
         previous = self._table.spool.read(at, 0, 1) - 1

@@ -28,6 +28,9 @@ def find_timeline(
     """The time axis and the start. One option serves a whole folder, so what a file says counts first."""
     stated = declared or given
     _adopt_unnamed_times(table, warnings)
+    # A column headed "S" or "T" may be a lead.
+    lettered = [at for at, column in enumerate(table.columns) if column.name in ("S", "T")]
+    _keep_what_is_no_time(table, [at for at in lettered if table.columns[at].kind is Kind.TIME])
     axes = [at for at, column in enumerate(table.columns) if column.kind is Kind.TIME]
     axes = sorted(axes, key=lambda at: _unit_named(table, at) is None) + list(table.clocks)
     start = next((clock.start for clock in table.clocks.values() if clock.start), None)
@@ -72,7 +75,7 @@ def find_timeline(
 def _keep_what_is_no_time(table: Table, others: list[int]) -> None:
     """Further clocks repeat the time axis. A column that only has such a name falls as well as rises."""
     for at in others:
-        if any((np.diff(piece) < 0).any() for piece in table.spool.pieces(at)):
+        if sum(np.count_nonzero(np.diff(piece) < 0) for piece in table.spool.pieces(at)) > 1:
             table.columns[at].kind = Kind.SIGNAL
 
 

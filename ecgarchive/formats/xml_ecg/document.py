@@ -61,21 +61,17 @@ class _BoundedBuilder:
     def __init__(self) -> None:
         self._builder = TreeBuilder()
         self.data, self.close = self._builder.data, self._builder.close
-        self._depth = self._elements = self._markup = 0
+        self._depth = self._markup = 0
 
     def start(self, tag: str, attributes: dict[str, str]) -> Element:
         plain = {name.rpartition("}")[2]: value for name, value in attributes.items()}
         self._depth += 1
-        self._elements += 1
         # Counted as they arrive, since a DTD's default values multiply without taking room in the file.
         self._markup += sum(map(len, plain)) + sum(map(len, plain.values()))
         if self._depth > MAX_XML_DEPTH:
             raise SourceError(f"its XML is nested deeper than the limit of {MAX_XML_DEPTH} levels.")
-        if self._elements > MAX_XML_ELEMENTS or self._markup > 4 * MAX_HEADER_BYTES:
-            raise SourceError(
-                f"its XML is past the limit of {MAX_XML_ELEMENTS} elements "
-                f"or {4 * MAX_HEADER_BYTES} characters of attributes."
-            )
+        if self._markup > 4 * MAX_HEADER_BYTES:
+            raise SourceError(f"its XML attributes are past the limit of {4 * MAX_HEADER_BYTES} characters.")
         return self._builder.start(tag.rpartition("}")[2], plain)
 
     def end(self, tag: str) -> Element:
@@ -91,6 +87,8 @@ def parse(path: Path, encoding: str | None, warnings: list[str]) -> Element:
     if size > MAX_XML_BYTES:
         raise SourceError(f"it has {size} bytes; the limit for XML is {MAX_XML_BYTES}.")
     text = _decode(path.read_bytes(), encoding, warnings)
+    if text.count("<") - text.count("</") > MAX_XML_ELEMENTS:
+        raise SourceError(f"its XML is past the limit of {MAX_XML_ELEMENTS} elements.")
     # MUSE names a DTD in every file. That is allowed, and the DTD is never opened.
     parser = XMLParser(target=_BoundedBuilder(), forbid_entities=True, forbid_external=True)
     try:
