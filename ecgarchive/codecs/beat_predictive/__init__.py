@@ -1,4 +1,7 @@
-"""The predictive mode of the codec `beat`, for exact and peak-error requests. See docs/codecs/beat-predictive.md."""
+"""The predictive mode of the codec `beat`, for exact and peak-error requests.
+
+docs/codecs/beat-predictive.md specifies it.
+"""
 
 from __future__ import annotations
 

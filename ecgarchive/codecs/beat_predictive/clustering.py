@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
+from ecgarchive.codecs.beat_predictive.machine import estimator, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
-from ecgarchive.codecs.beat_predictive.section import Beats
-from ecgarchive.jit import kernel
+from ecgarchive.codecs.beat_predictive.regression import Floats
 
-Floats = NDArray[np.float32]
-NO_BEATS = Beats(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), 0, 0, 0, 0)
+
+class Beats(NamedTuple):
+    """The beats of a section that are worth a template, and how far their templates reach."""
+
+    quarters: Integers
+    """Where each beat's template starts, in quarters of a sample from the start of the section."""
+    classes: Integers
+    trust: Floats
+    """How much each should count towards the mean of its class."""
+    class_count: int = 0
+    length: int = 0
+    peak: int = 0
+    """Samples from the start of a template to its R peak."""
+    splits: int = 0
+    """Levels of the wavelet transform in which templates are stored."""
+
+
+_NO_BEATS = Beats(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.float32))
 _TEMPLATE_SECONDS = (0.26, 0.48)
 _COMPLEX_SECONDS = (0.06, 0.07)
 _REACH_SECONDS = 0.014
 _LEADS = 3
-_SEEDS = 6
-_PROBES = 48
+_MOST_CLASSES = 6
+_SEEDS = np.array([0.03, 0.12, 0.35, 0.7])
+"""Where among the beats that fit poorly to look for the first member of a new class."""
+_PROBES = 32
+_ERROR_FLOOR = np.float32(0.5)
 _FEWEST_MEMBERS = 3
 _SEED_DISCOUNT = 0.6
 """A single beat is a noisier template than the mean of its class will be."""
@@ -25,14 +46,15 @@ _LEAST_GAIN = 12.0
 """What a further class must save: the sum over its beats of the logarithm of old error over new."""
 
 
-def classify_beats(samples: NDArray[np.int32], peaks: Integers, rate: float) -> tuple[Beats, Floats]:
-    """The beats worth a template, and how much each should count towards its class's."""
+def classify_beats(samples: NDArray[np.int32], peaks: Integers, rate: float) -> Beats:
     rate = min(rate, at.LONGEST_TEMPLATE / sum(_TEMPLATE_SECONDS) * 0.9)
     before, after = (max(2, round(rate * seconds)) for seconds in _COMPLEX_SECONDS)
+    # A whole number of vectors is quicker to compare.
+    after += -(before + after) % 16
     reach = max(2, round(rate * _REACH_SECONDS))
     peaks = peaks[(peaks > before + reach) & (peaks < samples.shape[1] - after - reach - 1)][: at.MOST_BEATS]
     if peaks.size < _FEWEST_MEMBERS:
-        return NO_BEATS, np.zeros(0, dtype=np.float32)
+        return _NO_BEATS
     shifts, classes, errors = _cluster(_complexes(samples, peaks, before + reach, after + reach, rate), reach)
     splits = max(0, min(round(np.log2(max(rate, 1) / 22)), at.MOST_SPLITS))
     peak = round(rate * _TEMPLATE_SECONDS[0])
@@ -42,12 +64,12 @@ def classify_beats(samples: NDArray[np.int32], peaks: Integers, rate: float) -> 
     kept &= classes >= 0
     kept[1:] &= quarters[1:] >= np.maximum.accumulate(quarters)[:-1] + 4
     if not kept.any():
-        return NO_BEATS, np.zeros(0, dtype=np.float32)
+        return _NO_BEATS
     # The commonest class gets the cheapest number.
     counts = np.bincount(classes[kept])
     classes = np.argsort(np.argsort(-counts, kind="stable"))[classes[kept]]
     trust = 1 / (errors[kept] + np.median(errors[kept]))
-    return Beats(quarters[kept], classes, int(np.count_nonzero(counts)), length, peak, splits), trust
+    return Beats(quarters[kept], classes, trust, int(np.count_nonzero(counts)), length, peak, splits)
 
 
 def _complexes(samples: NDArray[np.int32], peaks: Integers, before: int, after: int, rate: float) -> Floats:
@@ -65,69 +87,65 @@ def _complexes(samples: NDArray[np.int32], peaks: Integers, before: int, after: 
 
 def _cluster(complexes: Floats, reach: int) -> tuple[Integers, Integers, Floats]:
     """Adds classes for as long as they pay. Gives each beat's shift in quarters, class or -1, and error."""
-    count, leads, width = complexes.shape
-    everyone = np.arange(count)
+    count = len(complexes)
     shifts, classes = np.zeros(count, dtype=np.int64), np.full(count, -1)
-    errors, _ = _match(complexes, everyone, np.zeros((leads, width - 2 * reach), dtype=np.float32))
-    for new in range(at.MOST_CLASSES):
-        poor = np.argsort(-errors, kind="stable")[: max(count // 2, 8)] if new else everyone
+    errors = np.square(complexes[:, :, reach:-reach]).sum(axis=(1, 2)) + _ERROR_FLOOR
+    for new in range(_MOST_CLASSES):
+        # Only the beats that fit worst so far are looked at again.
+        poor = np.argsort(-errors, kind="stable")[: max(count // 3, 16)] if new else np.arange(count)
         probes = poor[:: 1 + poor.size // _PROBES].copy()
-        seeds = poor[np.unique((np.linspace(0.15, 0.9, _SEEDS) ** 2 * poor.size).astype(np.int64))]
-        centres = np.ascontiguousarray(complexes[seeds, :, reach:-reach])
-        trials = np.array([_match(complexes, probes, centre)[0] for centre in centres])
+        seeds = poor[(_SEEDS * poor.size).astype(np.int64)]
+        centres = complexes[seeds, :, reach:-reach]
+        trials, _ = _match(complexes, probes, centres)
         gains = np.log(np.maximum(errors[probes] / (trials * _SEED_DISCOUNT), 1)) * (probes != seeds[:, None])
-        centre, discount = centres[np.argmax(gains.sum(axis=1))], _SEED_DISCOUNT
-        for attempt in range(3):
-            fresh, moved = _match(complexes, everyone, centre)
-            members = np.flatnonzero(fresh * discount < errors)
+        centre, discount = centres[gains.sum(axis=1).argmax()], _SEED_DISCOUNT
+        for tried in (poor[:: 1 + poor.size // (3 * _PROBES)].copy(), poor):
+            (fresh,), (moved,) = _match(complexes, tried, centre[None])
+            better = fresh * discount < errors[tried]
+            members = tried[better]
             if members.size < _FEWEST_MEMBERS:
                 return shifts, classes, errors
-            # A beat is nearer to a mean that it is part of than a stranger would be.
-            discount = (members.size / (members.size - 1)) ** 2
-            if attempt < 2:
-                centre = _mean_complex(complexes, members, moved, reach)
-        if new and np.log(errors[members] / (fresh[members] * discount)).sum() < _LEAST_GAIN:
+            if tried is not poor:
+                times = reach + ((moved[better, None] + 2) >> 2) + np.arange(centre.shape[1])
+                centre = complexes[members[:, None], :, times].mean(axis=0).T
+                # A beat is nearer to a mean that it is part of than a stranger would be.
+                discount = (members.size / (members.size - 1)) ** 2
+        if new and np.log(errors[members] / (fresh[better] * discount)).sum() < _LEAST_GAIN:
             break
-        shifts[members], classes[members], errors[members] = moved[members], new, fresh[members]
+        shifts[members], classes[members], errors[members] = moved[better], new, fresh[better]
     return shifts, classes, errors
 
 
-@kernel(fastmath=True)
-def _match(complexes: Floats, beats: Integers, centre: Floats) -> tuple[Floats, Integers]:
-    """Each beat's least squared distance from the centre, and the shift in quarters at which it is reached."""
-    leads, width = centre.shape
-    errors, shifts = np.zeros(beats.size, dtype=np.float32), np.zeros(beats.size, dtype=np.int64)
-    distances = np.zeros(complexes.shape[2] - width + 1, dtype=np.float32)
-    for index in range(beats.size):
-        best = 0
-        for shift in range(distances.size):
-            total = np.float32(0)
-            for lead in range(leads):
-                for time in range(width):
-                    miss = (
-                        complexes[np.uint64(beats[index]), lead, np.uint64(shift + time)] - centre[lead, time]
-                    )
-                    total += miss * miss
-            distances[shift] = total
-            if total < distances[best]:
-                best = shift
-        least, offset = distances[best], 0.0
-        if 0 < best < distances.size - 1:
-            left, right = distances[best - 1] - least, distances[best + 1] - least
-            offset = (left - right) / (2 * (left + right) + 1e-9)
-            least = max(least - (left - right) * offset / 4, least / 3)
-        errors[index] = least + 0.01 * width
-        shifts[index] = round(4 * (best + offset)) - 2 * (distances.size - 1)
+def _match(complexes: Floats, beats: Integers, centres: Floats) -> tuple[Floats, Integers]:
+    """For each centre and beat, the least squared distance, and the shift in quarters that gives it."""
+    shape = (len(centres), beats.size)
+    errors, shifts = np.empty(shape, dtype=np.float32), np.empty(shape, dtype=np.int64)
+    distances = np.empty(complexes.shape[2] - centres.shape[2] + 1, dtype=np.float32)
+    _measure(complexes, beats, np.ascontiguousarray(centres), distances, errors, shifts)
     return errors, shifts
 
 
-@kernel(fastmath=True)
-def _mean_complex(complexes: Floats, members: Integers, shifts: Integers, reach: int) -> Floats:
-    centre = np.zeros((complexes.shape[1], complexes.shape[2] - 2 * reach), dtype=np.float32)
-    share = np.float32(1 / members.size)
-    for beat in members:
-        start = reach + ((shifts[beat] + 2) >> 2)
-        for lead in range(centre.shape[0]):
-            for time in range(centre.shape[1]):
-                centre[lead, time] += share * complexes[beat, lead, np.uint64(start + time)]
-    return centre
+@estimator
+def _measure(
+    complexes: Floats, beats: Integers, centres: Floats, distances: Floats, errors: Floats, shifts: Integers
+) -> None:
+    for pair in range(errors.size):
+        which, index = pair // beats.size, pair % beats.size
+        beat, centre, best = complexes[beats[index]], centres[which], 0
+        for shift in range(distances.size):
+            total = np.float32(0)
+            for lead in range(len(centre)):
+                for time in range(centre.shape[1]):
+                    miss = beat[lead, unsigned(shift + time)] - centre[lead, time]
+                    total += miss * miss
+            distances[shift] = total
+            if total < distances[unsigned(best)]:
+                best = shift
+        least, offset = np.float64(distances[best]), 0.0
+        if 0 < best < distances.size - 1:
+            # The lowest point of the parabola through the three nearest distances.
+            left, right = distances[best - 1] - least, distances[best + 1] - least
+            offset = (left - right) / (2 * (left + right) + 1e-9)
+            least = max(least - (left - right) * offset / 4, least / 3)
+        errors[which, index] = least + _ERROR_FLOOR
+        shifts[which, index] = int(4 * (best + offset) + 0.5) - 2 * (distances.size - 1)

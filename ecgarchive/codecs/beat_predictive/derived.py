@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive import prediction as step
 from ecgarchive.codecs.beat_predictive.laws import choose_by_fraction, usual_centres
+from ecgarchive.codecs.beat_predictive.machine import entry, keep_small
 from ecgarchive.codecs.beat_predictive.reading import Integers
-from ecgarchive.codecs.beat_predictive.section import Plan, new_plan
+from ecgarchive.codecs.beat_predictive.regression import Reals
 from ecgarchive.codecs.beat_predictive.workspace import (
     CODED,
     LEVEL,
@@ -20,102 +23,109 @@ from ecgarchive.codecs.beat_predictive.workspace import (
     Coded,
     Lead,
     Workspace,
-    with_levels,
+    coded_places,
 )
 from ecgarchive.codecs.beat_predictive.writing import Writer
-from ecgarchive.jit import kernel
 
-Reals = NDArray[np.float64]
-_SAMPLED = 3000
-_WEIGHT_LIMIT = 1 << 22
+_GLANCE, _STUDY = 256, 2400
+"""Samples from which a channel is judged, and from which its mix is fitted."""
 _TERM_BITS = 24
 _VARIANCE_FLOOR = 0.002
 
 
 def code_derived(space: Workspace, lead: Lead, pivot: int) -> Coded | None:
     """None if the earlier channels plainly say less about this one than its own past does."""
-    plan = new_plan(lead.channel)
-    plan.settings[[at.DERIVED, at.WIDTH, at.PIVOT]] = 1, lead.width, pivot
-    coded = lead.stretches[:, STOP] - lead.stretches[:, CODED]
-    if coded.any() and not (lead.channel and _fit_mix(space, lead, plan, coded)):
-        return None
-    predictions = np.empty(space.row_length, dtype=np.int64)
-    step.mix_channels(plan, space.rows.bins, 0, predictions)
-    stretches = with_levels(lead, 0, derived=True)
-    residuals, contexts = np.zeros_like(predictions), np.full(predictions.size, UNCODED, dtype=np.uint8)
-    _quantise(lead.points, predictions, stretches, pivot, residuals, contexts, space.rows.bins[lead.channel])
+    plan = np.zeros(at.PLAN_FIELDS, dtype=np.int64)
+    plan[[at.DERIVED, at.WIDTH]] = 1, lead.width
+    if lead.coded_samples:
+        if not (lead.channel and _looks_derived(space, lead)):
+            return None
+        _fit_mix(space, lead, plan)
+    stretches = lead.with_levels(lead.stretches, 0)
+    stretches[stretches[:, START] == stretches[:, CODED], LEVEL] = 0
+    bins, residuals = np.empty((2, space.row_length), dtype=np.int64)
+    contexts = np.full(bins.size, UNCODED, dtype=np.uint8)
+    step.mix_channels(plan, lead.channel, space.closed_bins, 0, bins)
+    _quantise(lead.points, stretches, pivot, bins, residuals, contexts)
     choice = choose_by_fraction(residuals, contexts)
-    plan.settings[at.SHAPE] = choice.shape
+    plan[at.SHAPE] = choice.shape
     details = Writer()
-    details.numbers(int(plan.settings[at.BASE]), pivot)
-    details.list(plan.mix)
-    details.list(np.diff(choice.grades, prepend=0))
-    details.list(choice.centres - usual_centres())
-    return Coded(plan.settings, details, stretches, residuals, contexts, choice, choice.bits)
+    details.numbers(int(plan[at.BASE]), pivot)
+    details.sequence(plan[at.MIX : at.MIX + lead.channel])
+    details.sequence(np.diff(choice.grades, prepend=0))
+    details.sequence(choice.centres - usual_centres())
+    return Coded(plan, details, stretches, bins, residuals, contexts, choice)
 
 
-def _fit_mix(space: Workspace, lead: Lead, plan: Plan, coded: Integers) -> bool:
-    ends = np.cumsum(coded)
-    ranks = np.arange(0, ends[-1], 1 + ends[-1] // _SAMPLED)
-    owners = np.searchsorted(ends, ranks, side="right")
-    places = lead.stretches[owners, STOP] - (ends[owners] - ranks)
-    columns = np.vstack([space.rows.bins[: lead.channel, places] / 2, lead.points[places]])
+def _moments(space: Workspace, lead: Lead, places: Integers) -> tuple[Reals, Reals]:
+    """The means and the covariances of the earlier channels and, last, this one."""
+    columns = np.vstack([space.closed_bins[: lead.channel, places] / 2, lead.points[places]])
     means = columns.mean(axis=1)
     columns -= means[:, None]
     sums = np.einsum("it,jt->ij", columns, columns) / places.size
-    sums += np.diag(1e-13 * np.diag(sums) + 1e-6)
-    bends = lead.points[places] - (lead.points[places - 1] + lead.points[places + 1]) / 2
-    kept = list(range(lead.channel))
-    weights, variance, inverse = _regress(sums, kept)
-    if variance > max(2 * np.median(np.abs(bends)) ** 2, 0.6 * lead.width**2):
-        return False
+    # Channels that are exact mixes of others would make the matrix singular.
+    sums.flat[:: len(sums) + 1] += 1e-13 * sums.diagonal() + 1e-6
+    return means, sums
+
+
+def _looks_derived(space: Workspace, lead: Lead) -> bool:
+    places = coded_places(lead.excerpts(_GLANCE, 1))
+    variance = _regress(_moments(space, lead, places)[1], list(range(lead.channel)))[1]
+    bends = np.sort(np.abs(2 * lead.points[places] - lead.points[places - 1] - lead.points[places + 1]))
+    return variance < max(float(bends[bends.size // 2]) ** 2 / 4, 0.6 * lead.width**2)
+
+
+def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
+    """Drops the channels that do not pay for their weight, then rounds the weights as far as pays."""
+    places = coded_places(lead.excerpts(_STUDY, 1))
+    means, sums = _moments(space, lead, places)
 
     def bits(variance: float) -> float:
-        return float(ends[-1] / 2 * np.log2(max(variance, 0) + _VARIANCE_FLOOR * lead.width**2))
+        return places.size / 2 * math.log2(max(variance, 0) + _VARIANCE_FLOOR * lead.width**2)
 
+    kept = list(range(lead.channel))
+    weights, variance, own = _regress(sums, kept)
     while kept:
-        harms = weights**2 / np.maximum(np.abs(np.diag(inverse)), 1e-300)
-        if bits(variance + harms.min()) - bits(variance) > _TERM_BITS * (1 + ends[-1] / places.size) / 2:
+        harms = weights**2 / np.maximum(np.abs(np.linalg.inv(own).diagonal()), 1e-300)
+        if bits(variance + harms.min()) - bits(variance) > _TERM_BITS:
             break
         del kept[int(harms.argmin())]
-        weights, variance, inverse = _regress(sums, kept)
-    options = []
-    for precision in range(at.MOST_SETTINGS[at.SHIFT] + 1):
-        counts = np.clip(np.rint(weights * (1 << precision)), -_WEIGHT_LIMIT, _WEIGHT_LIMIT)
-        misses = counts / (1 << precision) - weights
-        cost = bits(variance + misses @ sums[np.ix_(kept, kept)] @ misses) + 2 * precision * lead.channel
-        options.append((cost, precision, counts))
-    _, precision, counts = min(options, key=lambda option: option[0])
-    plan.mix[kept] = counts
+        weights, variance, own = _regress(sums, kept)
+    units = 2.0 ** -np.arange(at.MOST_SETTINGS[at.SHIFT] + 1)[:, None]
+    counts = np.rint(weights / units).clip(-at.MIX_LIMIT, at.MIX_LIMIT)
+    misses = counts * units - weights
+    variances = variance + np.einsum("pi,ij,pj->p", misses, own, misses)
+    precision = int(np.argmin([bits(each) + place * lead.channel for place, each in enumerate(variances)]))
+    plan[at.MIX :][kept] = counts[precision]
     # The shift in `mix_channels` rounds down, by half a sixteenth on average.
-    base = 16 * (means[-1] - counts @ means[kept] / (1 << precision)) + 0.5 * (precision > 3)
-    plan.settings[[at.SHIFT, at.BASE]] = precision, round(np.clip(base, -(1 << 44), 1 << 44))
-    return True
+    base = 16 * (means[-1] - counts[precision] @ means[kept] / (1 << precision)) + 0.5 * (precision > 3)
+    plan[[at.SHIFT, at.BASE]] = precision, round(max(-(1 << 44), min(base, 1 << 44)))
 
 
 def _regress(sums: Reals, kept: list[int]) -> tuple[Reals, float, Reals]:
-    """The weights of the kept channels, the variance that they leave, and the inverse of their products."""
-    own = sums[np.ix_(kept, kept)]
-    weights = np.linalg.solve(own, sums[kept, -1])
-    return weights, float(sums[-1, -1] - weights @ sums[kept, -1]), np.linalg.inv(own)
+    """The weights of the kept channels, the variance that they leave, and their own covariances."""
+    own, aims = sums[kept][:, kept], sums[kept, -1]
+    weights = np.linalg.solve(own, aims)
+    return weights, float(sums[-1, -1] - weights @ aims), own
 
 
-@kernel(_nrt=False)
+@entry
 def _quantise(
     points: Integers,
-    predictions: Integers,
     stretches: Integers,
     pivot: int,
+    bins: Integers,
     residuals: Integers,
     contexts: NDArray[np.uint8],
-    bins: Integers,
 ) -> None:
-    for stretch in stretches:
-        width = stretch[WIDTH]
-        for place in range(stretch[START], stretch[CODED]):
-            bins[place] = stretch[LEVEL]
-        for place in range(stretch[CODED], stretch[STOP]):
-            first, left_over = step.nearest_bin(predictions[place], width)
+    """`bins` comes holding the predictions."""
+    keep_small()
+    for index in range(len(stretches)):
+        width, coded = stretches[index, WIDTH], stretches[index, CODED]
+        for place in range(stretches[index, START], coded):
+            bins[place] = stretches[index, LEVEL]
+        for place in range(coded, stretches[index, STOP]):
+            first, left_over = step.nearest_bin(bins[place], width)
             contexts[place] = step.mix_context(first, left_over, pivot)
             residuals[place] = (points[place] - first) // width
             bins[place] = first + residuals[place] * width

@@ -1,4 +1,4 @@
-"""Cutting a signal into sections and blocks, coding each section's channels, and putting the model together."""
+"""Cutting a signal into sections and blocks, coding each section, and putting the model together."""
 
 from __future__ import annotations
 
@@ -11,24 +11,19 @@ from numpy.typing import NDArray
 
 from ecgarchive.blocks import Blocks, Encoded, Stream
 from ecgarchive.codecs.beat_predictive import layout as at
-from ecgarchive.codecs.beat_predictive import prediction as step
-from ecgarchive.codecs.beat_predictive.clustering import classify_beats
+from ecgarchive.codecs.beat_predictive.clustering import Beats, classify_beats
 from ecgarchive.codecs.beat_predictive.decoder import HEADER_SIZE_BYTES, STREAM, PredictiveDecoder
 from ecgarchive.codecs.beat_predictive.derived import code_derived
 from ecgarchive.codecs.beat_predictive.fitting import Fit, history_shift
 from ecgarchive.codecs.beat_predictive.lattice import Lattice, find_lattices, write_lattices
 from ecgarchive.codecs.beat_predictive.reading import Integers
-from ecgarchive.codecs.beat_predictive.section import Beats
 from ecgarchive.codecs.beat_predictive.templates import fit_templates, write_beats
 from ecgarchive.codecs.beat_predictive.workspace import (
-    BLOCK_NUMBERS,
     Coded,
     Lead,
     Workspace,
-    lay_out,
-    spell_out,
 )
-from ecgarchive.codecs.beat_predictive.writing import Writer, write_values
+from ecgarchive.codecs.beat_predictive.writing import Writer
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.threads import map_threads
 
@@ -38,6 +33,8 @@ _SECTION_SAMPLES = 1 << 19
 """Over all channels; this bounds the working memory of a thread."""
 _BLOCK_SECONDS = 12
 _BLOCK_LENGTHS = (2048, 8192)
+_DERIVED_EXACT, _DERIVED_LOSSY = 1.1, 0.02
+"""Bits a sample below which a derived channel is not also tried as a predicted one."""
 _EXACT_BONUS = 0.15
 """Bits a sample that a lattice saves when it needs no quantiser, whose noise would spoil the prediction."""
 
@@ -52,7 +49,7 @@ class _Written(NamedTuple):
 class _Section:
     start: int
     stop: int
-    beats: tuple[Beats, NDArray[np.float32]] | None = None
+    beats: Beats | None = None
     last: tuple[object, _Written] | None = None
     """The latest request and its result, since `encode` often follows `trial`, or changes few spans."""
 
@@ -129,72 +126,47 @@ class PredictiveEncoder:
             samples = signal.samples[:, section.start : section.stop]
             if section.beats is None:
                 section.beats = classify_beats(samples, signal.beats - section.start, signal.rate)
-            coder = _SectionCoder(edges - section.start, len(samples), signal.rate, *section.beats)
+            coder = _SectionCoder(edges - section.start, len(samples), signal.rate, section.beats)
             for channel, lattice in enumerate(lattices):
-                coder.add(channel, lattice.points(samples[channel]), lattice, widths[channel])
-            section.last = request, _Written(coder.model.to_bytes(), edges, coder.blocks())
+                coder.add(lattice.points(samples[channel]), lattice, widths[channel])
+            section.last = request, _Written(coder.model.to_bytes(), edges, coder.space.write_blocks())
         return section.last[1]
 
 
 class _SectionCoder:
-    def __init__(
-        self, edges: Integers, channels: int, rate: float, beats: Beats, trust: NDArray[np.float32]
-    ) -> None:
-        places = edges[:-1] + at.MARGIN * np.arange(1, edges.size)
-        self._space = Workspace(
-            edges, places, step.new_rows(channels, int(edges[-1]) + at.MARGIN * edges.size)
-        )
-        self._rate, self._beats, self._trust = rate, beats, trust
-        self._values = np.empty(self._space.rows.bins.shape, dtype=np.int64)
-        self._laws = np.empty(self._values.shape, dtype=np.int32)
+    """Codes a section's channels in turn."""
+
+    def __init__(self, edges: Integers, channels: int, rate: float, beats: Beats) -> None:
+        self.space, self.model = Workspace(edges, channels), Writer()
+        self._rate, self._beats = rate, beats
         self._predicted: list[int] = []
-        self._settings_before = np.zeros((2, at.FIELDS), dtype=np.int64)
-        self.model = Writer()
+        self._settings_before = np.zeros((2, at.BASE), dtype=np.int64)
         write_beats(self.model, beats)
 
-    def add(self, channel: int, points: Integers, lattice: Lattice, widths: Integers) -> None:
-        space = self._space
-        coded = self._code(lay_out(space, channel, points, widths), points, lattice)
-        settings, before = coded.settings, self._settings_before[coded.settings[at.DERIVED]]
-        stored = at.STORED_BY_KIND[settings[at.DERIVED]]
-        self.model.numbers(int(settings[at.DERIVED]), *(settings - before)[1:stored].tolist())
-        self.model.extend(coded.details)
-        before[:] = settings
-        self._values[channel] = coded.residuals
-        ends = space.places + np.diff(space.edges)
-        laws = coded.choice.laws()
-        spell_out(
-            coded.stretches, settings, ends, laws, coded.contexts, self._values[channel], self._laws[channel]
+    def add(self, points: Integers, lattice: Lattice, widths: Integers) -> None:
+        coded = self._code(self.space.lay_out(points, widths), points, lattice)
+        kind, settings = int(coded.plan[at.DERIVED]), coded.plan[: at.BASE]
+        self.model.numbers(
+            kind, *(settings - self._settings_before[kind])[1 : at.STORED_BY_KIND[kind]].tolist()
         )
-        if channel + 1 < len(self._values):
-            for (_, place, length), width in zip(space.blocks(), widths.tolist(), strict=True):
-                step.close_bins(space.rows.bins[channel, place : place + length], width, lattice.top)
+        self.model.extend(coded.details)
+        self._settings_before[kind] = settings
+        self.space.keep(coded, lattice.top)
 
     def _code(self, lead: Lead, points: Integers, lattice: Lattice) -> Coded:
         """As a derived channel or as a predicted one, whichever is cheaper."""
-        rows, channel = self._space.rows, lead.channel
-        derived = code_derived(self._space, lead, lattice.zero())
-        if (
-            derived is not None
-            and derived.bits < 64 + (0.5 if lead.width == 1 else 0.02) * lead.coded_samples()
-        ):
+        derived = code_derived(self.space, lead, lattice.zero())
+        unbeatable = 64 + (_DERIVED_EXACT if lead.width == 1 else _DERIVED_LOSSY) * lead.coded_samples
+        if derived is not None and (derived.choice.bits < unbeatable or not lead.coded_samples):
             return derived
-        derived_bins = None if derived is None else rows.bins[channel].copy()
         shift = history_shift(points)
-        templates = fit_templates(points, self._beats, self._trust, shift, lead.width)
-        predicted = Fit(self._space, lead, self._predicted, self._rate, shift).code(self._beats, templates)
-        if derived is None or predicted.bits < derived.bits:
-            self._predicted.append(channel)
-            return predicted
-        rows.bins[channel], rows.sizes[channel], rows.history.reshape(rows.bins.shape)[channel] = (
-            derived_bins,
-            0,
-            0,
-        )
-        return derived
+        templates = fit_templates(points, self._beats, shift, lead.width)
+        predicted = Fit(self.space, lead, self._predicted, self._rate, shift).code(self._beats, templates)
+        if derived is not None and _bits(derived) <= _bits(predicted):
+            return derived
+        self._predicted.append(lead.channel)
+        return predicted
 
-    def blocks(self) -> list[bytes]:
-        spans = (slice(place - BLOCK_NUMBERS, place + length) for _, place, length in self._space.blocks())
-        return [
-            write_values(self._values[:, span].flatten(), self._laws[:, span].flatten()) for span in spans
-        ]
+
+def _bits(coded: Coded) -> float:
+    return coded.choice.bits + 8 * len(coded.details.to_bytes())

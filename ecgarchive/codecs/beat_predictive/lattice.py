@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
+from ecgarchive.codecs.beat_predictive.machine import entry, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.writing import Writer
-from ecgarchive.jit import kernel
 
 _COUNTED_RANGE = 1 << 18
 _COMMON = 4
@@ -80,7 +80,7 @@ def write_lattices(writer: Writer, lattices: list[Lattice]) -> None:
     for each in lattices:
         if each.slips.any():
             writer.numbers(each.lag)
-            writer.list(each.slips)
+            writer.sequence(each.slips)
 
 
 def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
@@ -88,7 +88,8 @@ def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
     lowest, highest = int(samples.min()), int(samples.max())
     found = [Lattice(lowest, highest - lowest)]
     if highest - lowest < _COUNTED_RANGE:
-        counts = _count_values(samples, lowest, highest)
+        counts = np.zeros(highest - lowest + 1, dtype=np.int64)
+        _count_values(samples, lowest, counts)
         values = np.flatnonzero(counts)
         values, counts = values + lowest, counts[values]
     else:
@@ -120,12 +121,10 @@ def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
     return found if best is None else [*found, best]
 
 
-@kernel
-def _count_values(samples: NDArray[np.int32], lowest: int, highest: int) -> Integers:
-    counts = np.zeros(highest - lowest + 1, dtype=np.int64)
-    for sample in samples:
-        counts[np.uint64(sample - lowest)] += 1
-    return counts
+@entry
+def _count_values(samples: NDArray[np.int32], lowest: int, counts: Integers) -> None:
+    for time in range(samples.size):
+        counts[unsigned(samples[time] - lowest)] += 1
 
 
 def _line(points: NDArray[np.float64] | Integers, values: Integers) -> tuple[float, float]:
@@ -169,7 +168,8 @@ def _fit(values: Integers, points: Integers) -> Lattice | None:
     line = lowest + ((phase + np.arange(top + 1) * step) >> precision)
     lattices: list[Lattice] = []
     for lag in _LAGS:
-        table, slips = _fill(values, points, line, lag)
+        table, slips = np.zeros((2, top + 1), dtype=np.int64)
+        _fill(values, points, line, lag, table, slips)
         lattices.append(Lattice(lowest, top, step, precision, phase, table, lag, slips))
         if np.count_nonzero(slips) <= 2:
             break
@@ -177,10 +177,12 @@ def _fit(values: Integers, points: Integers) -> Lattice | None:
     return chosen if np.abs(chosen.slips).max() < 1 << 32 else None
 
 
-@kernel
-def _fill(values: Integers, points: Integers, line: Integers, lag: int) -> tuple[Integers, Integers]:
+@entry
+def _fill(
+    values: Integers, points: Integers, line: Integers, lag: int, table: Integers, slips: Integers
+) -> None:
     """All points' values and slips. A point that no sample uses slips only to keep the values rising."""
-    table, slips = np.zeros(line.size, dtype=np.int64), np.zeros(line.size, dtype=np.int64)
+    keep_small()
     used = 0
     for point in range(line.size):
         expected = line[point] + (table[point - lag] - line[point - lag] if point >= lag else 0)
@@ -190,4 +192,3 @@ def _fill(values: Integers, points: Integers, line: Integers, lag: int) -> tuple
         else:
             table[point] = max(table[point - 1], min(expected, values[used] - 1))
         slips[point] = table[point] - expected
-    return table, slips

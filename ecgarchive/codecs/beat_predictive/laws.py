@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive.layout import MIX_CONTEXTS
-from ecgarchive.codecs.beat_predictive.machine import unsigned
+from ecgarchive.codecs.beat_predictive.machine import entry, estimator, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.tables import (
     CENTRED,
@@ -26,12 +26,12 @@ from ecgarchive.codecs.beat_predictive.tables import (
     grade_of,
     law_of,
 )
-from ecgarchive.jit import kernel
 
 _EXACT = 16
 """Residuals up to this size are counted singly, larger ones by their grade."""
-_FIRST_GRADE = 8
-_BINS = 2 * _EXACT + 1 + 144 - _FIRST_GRADE
+_FIRST_GRADE, _LAST_GRADE = 8, 140
+_GRADED = 2 * _EXACT + 1 - _FIRST_GRADE
+_BINS = _GRADED + _LAST_GRADE + 1
 _CHANGE_BITS = 1.6
 """Roughly what each unit of a change costs in a list."""
 
@@ -50,21 +50,24 @@ class Choice(NamedTuple):
         return all_laws()[self.shape, self.centres, self.grades]
 
 
-@kernel
-def _list_laws() -> Integers:
-    laws = np.zeros((SHAPES, CENTRES, GRADES), dtype=np.int64)
-    for shape, centre, grade in np.ndindex(laws.shape):
-        laws[shape, centre, grade] = law_of(grade, shape, centre)
-    return laws
+@entry
+def _law(grade: int, shape: int, centre: int) -> int:
+    return law_of(grade, shape, centre)
 
 
-all_laws = cache(_list_laws)
+@cache
+def all_laws() -> Integers:
+    """By shape, centre and grade."""
+    every = np.ndindex(SHAPES, CENTRES, GRADES)
+    return np.array([_law(grade, shape, centre) for shape, centre, grade in every]).reshape(
+        SHAPES, CENTRES, -1
+    )
 
 
 @cache
 def _costs() -> NDArray[np.float32]:
     """Bits by bin of residuals, shape, centre and grade."""
-    large = (SIZES[_FIRST_GRADE:144] + SIZES[_FIRST_GRADE + 1 : 145]) // 2
+    large = (SIZES[:-1] + SIZES[1:])[_FIRST_GRADE : _LAST_GRADE + 1] // 2
     values = np.concatenate([np.arange(-_EXACT, _EXACT + 1), large])[:, None, None, None]
     low_bits, tables = all_laws() >> TABLE_BITS, (all_laws() & TABLE_MASK) << 8
     symbols = (values + ((1 << low_bits) >> 1)) >> low_bits
@@ -76,48 +79,61 @@ def _costs() -> NDArray[np.float32]:
     return np.where(listed, bits[places], escaped) + low_bits.astype(np.float32)
 
 
-@kernel(fastmath=True)
 def _context_costs(
     residuals: Integers, contexts: NDArray[np.uint8], count: int, costs: NDArray[np.float32]
 ) -> NDArray[np.float32]:
     """Bits by context and law. Samples with a context from `count` up are not coded."""
-    tally = np.zeros((256, _BINS), dtype=np.int64)
-    for place in range(residuals.size):
-        size = abs(residuals[place])
-        own = residuals[place] + _EXACT if size <= _EXACT else 2 * _EXACT + 1 - _FIRST_GRADE + grade_of(size)
-        tally[contexts[place], unsigned(own)] += 1
     totals = np.zeros((count, costs.shape[1]), dtype=np.float32)
-    for context in range(count):
+    _add_costs(residuals, contexts, np.zeros((count, _BINS), dtype=np.int32), costs, totals)
+    return totals
+
+
+@estimator
+def _add_costs(
+    residuals: Integers,
+    contexts: NDArray[np.uint8],
+    tally: NDArray[np.int32],
+    costs: NDArray[np.float32],
+    totals: NDArray[np.float32],
+) -> None:
+    for place in range(residuals.size):
+        if contexts[place] < len(tally):
+            size = abs(residuals[place])
+            own = residuals[place] + _EXACT if size <= _EXACT else _GRADED + min(grade_of(size), _LAST_GRADE)
+            tally[contexts[place], unsigned(own)] += 1
+    for context in range(len(tally)):
         for own in range(_BINS):
             seen = np.float32(tally[context, own])
             for law in range(costs.shape[1] if seen else 0):
                 totals[context, law] += seen * costs[own, law]
-    return totals
 
 
-@kernel
 def _cheapest_path(costs: NDArray[np.float32], rise: int) -> tuple[Integers, float]:
-    """Viterbi's search for a grade for each context, where rising by other than `rise` costs bits."""
-    count = len(costs)
-    totals, sources = np.zeros(GRADES), np.zeros((count, GRADES), dtype=np.int64)
-    for context in range(count):
+    """A grade for each context and their bits, where rising by other than `rise` costs bits too."""
+    totals, sources = np.zeros(GRADES), np.zeros(costs.shape, dtype=np.int64)
+    _search(np.ascontiguousarray(costs), rise, totals, sources)
+    path = [int(totals.argmin())]
+    for context in range(len(costs) - 1, 0, -1):
+        path.append(sources.item(context, path[-1]))
+    return np.array(path[::-1]), float(totals[path[0]])
+
+
+@entry
+def _search(costs: NDArray[np.float32], rise: int, totals: NDArray[np.float64], sources: Integers) -> None:
+    """Viterbi's forward pass."""
+    keep_small()
+    for context in range(len(costs)):
         source = sources[context]
         for grade in range(GRADES - 1, -1, -1):
             source[grade] = max(grade - rise, 0)
             totals[grade] = totals[source[grade]]
-        for step, first in ((1, 1), (-1, GRADES - 2)):
-            for grade in range(first, first + step * (GRADES - 1), step):
-                if totals[grade - step] + _CHANGE_BITS < totals[grade]:
-                    totals[grade], source[grade] = totals[grade - step] + _CHANGE_BITS, source[grade - step]
+        # Down the grades and up again, each may be reached more cheaply from the one before.
+        for turn in range(2 * GRADES - 2):
+            before, grade = abs(GRADES - 1 - turn), abs(GRADES - 2 - turn)
+            if totals[before] + _CHANGE_BITS < totals[grade]:
+                totals[grade], source[grade] = totals[before] + _CHANGE_BITS, source[before]
         for grade in range(GRADES):
             totals[grade] += costs[context, grade]
-    path, grade = np.zeros(count, dtype=np.int64), 0
-    for other in range(GRADES):
-        grade = other if totals[other] < totals[grade] else grade
-    bits = totals[grade]
-    for context in range(count - 1, -1, -1):
-        path[context], grade = grade, sources[context, grade]
-    return path, bits
 
 
 @cache
@@ -132,7 +148,7 @@ def choose_by_grade(residuals: Integers, grades: NDArray[np.uint8]) -> Choice:
     lowest, highest = int(seen[0]), int(seen[-1])
     costs = costs[lowest : highest + 1].reshape(-1, SHAPES, 2, GRADES)
     shape, side = divmod(int(costs.min(axis=3).sum(axis=0).argmin()), 2)
-    path, bits = _cheapest_path(costs[:, shape, side].copy(), 1)
+    path, bits = _cheapest_path(costs[:, shape, side], 1)
     contexts = np.arange(GRADES)
     inside = np.clip(contexts, lowest, highest)
     chosen = np.clip(path[inside - lowest] + contexts - inside, 0, GRADES - 1)

@@ -1,7 +1,7 @@
-"""Two operations that numba does not turn into the processor's instructions by itself.
+"""What numba does not turn into the right processor instructions by itself.
 
-Each is defined in plain Python, which is what runs when numba is off or checks bounds. Otherwise the same
-integers come from portable LLVM code.
+Each operation is defined in plain Python, which is what runs when numba is off or checks bounds. Otherwise
+the same integers come from portable LLVM code.
 """
 
 from __future__ import annotations
@@ -15,13 +15,22 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from ecgarchive.codecs.beat_predictive.layout import LEAST_WINDOWS, STARTS, WINDOW, WINDOWS
 from ecgarchive.jit import kernel
 
-WINDOW = 16
-"""Consecutive values of the history that are weighted in one step."""
+entry = kernel(_nrt=False, no_cfunc_wrapper=True)
+"""Compiles a kernel that allocates nothing, and so needs no reference counts."""
+inner = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=False)
+"""The same for one that only other kernels call. Python must never call it while numba is on."""
+inlined = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
+"""An inner kernel that becomes part of its callers."""
+estimator = kernel(_nrt=False, no_cfunc_wrapper=True, fastmath=True)
+"""An entry kernel of the encoder, whose floating point only steers choices."""
+unsigned: Any = np.uint64
+"""Marks an index as not negative, which spares the compiled code a test at each use."""
 
 
-def plain_bit_length(value: int) -> int:
+def _plain_bit_length(value: int) -> int:
     """Of a value above 0."""
     length = 1
     while value >> length:
@@ -29,19 +38,20 @@ def plain_bit_length(value: int) -> int:
     return length
 
 
-def plain_window_sum(
-    weights: NDArray[np.int16], first: int, history: NDArray[np.int16], starts: NDArray[np.int64], time: int
+def _plain_window_sum(
+    weights: NDArray[np.int16], first: int, history: NDArray[np.int16], place: int, plan: NDArray[np.int64]
 ) -> int:
-    """The weights from `first` on times the windows from `starts + time` on, wrapped to 32 signed bits.
-
-    There is at least one window.
-    """
+    """The weights from `first` on times the plan's windows around `place`, wrapped to 32 signed bits."""
     total = 1 << 31
-    for window in range(starts.size):
+    for window in range(plan[WINDOWS]):
         for tap in range(WINDOW):
             weight = np.int64(weights[first + window * WINDOW + tap])
-            total += weight * np.int64(history[starts[window] + time + tap])
+            total += weight * np.int64(history[place + plan[STARTS + window] + tap])
     return (total & 0xFFFFFFFF) - (1 << 31)
+
+
+def _plain_keep_small() -> None:
+    """Asks that the calling kernel be neither unrolled nor inlined, which shortens compiling a great deal."""
 
 
 def _bit_length(typing: Any, value: Any) -> Any:
@@ -51,41 +61,54 @@ def _bit_length(typing: Any, value: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-def _window_sum(typing: Any, weights: Any, first: Any, history: Any, starts: Any, time: Any) -> Any:
+def _window_sum(typing: Any, weights: Any, first: Any, history: Any, place: Any, plan: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        weights, history, starts = (
-            context.make_array(signature.args[place])(context, builder, arguments[place])
-            for place in (0, 2, 3)
+        weights, history, plan = (
+            context.make_array(signature.args[index])(context, builder, arguments[index]).data
+            for index in (0, 2, 4)
         )
+        weights, history = builder.gep(weights, [arguments[1]]), builder.gep(history, [arguments[3]])
         word, long = ir.IntType(32), ir.IntType(64)
         pairs = ir.VectorType(word, WINDOW // 2)
 
-        def load(array: Any, place: Any) -> Any:
+        def load(array: Any, index: Any) -> Any:
             vector = ir.VectorType(ir.IntType(16), WINDOW)
-            pointer = builder.bitcast(builder.gep(array.data, [place]), vector.as_pointer())
+            pointer = builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
             return builder.sext(builder.load(pointer, align=2), ir.VectorType(word, WINDOW))
 
-        def weighted(window: Any) -> Any:
-            start = builder.add(builder.load(builder.gep(starts.data, [window])), arguments[4])
-            weight = builder.add(arguments[1], builder.mul(window, long(WINDOW)))
-            products = builder.mul(load(weights, weight), load(history, start))
+        def add(window: Any) -> None:
+            start = builder.load(builder.gep(plan, [builder.add(window, long(STARTS))]))
+            products = builder.mul(load(weights, builder.mul(window, long(WINDOW))), load(history, start))
             # Adding neighbours is the shape that LLVM knows as one multiply-add of 16-bit pairs.
-            even, odd = (pairs(list(range(side, WINDOW, 2))) for side in (0, 1))
-            return builder.add(*(builder.shuffle_vector(products, products, side) for side in (even, odd)))
+            sides = (pairs(list(range(side, WINDOW, 2))) for side in (0, 1))
+            summed = builder.add(*(builder.shuffle_vector(products, products, side) for side in sides))
+            builder.store(builder.add(builder.load(total), summed), total)
 
-        total = cgutils.alloca_once_value(builder, weighted(long(0)))
-        with cgutils.for_range(builder, starts.nitems, start=long(1)) as loop:
-            builder.store(builder.add(builder.load(total), weighted(loop.index)), total)
+        total = cgutils.alloca_once_value(builder, pairs(None))
+        # The first window holds the latest values, which are the last to be ready.
+        for window in reversed(range(LEAST_WINDOWS)):
+            add(long(window))
+        count = builder.load(builder.gep(plan, [long(WINDOWS)]))
+        with cgutils.for_range(builder, count, start=long(LEAST_WINDOWS)) as loop:
+            add(loop.index)
         reduce = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(word, [pairs]), f"llvm.vector.reduce.add.v{WINDOW // 2}i32"
         )
         return builder.sext(builder.call(reduce, [builder.load(total)]), long)
 
-    return types.int64(weights, types.int64, history, starts, types.int64), generate
+    return types.int64(weights, types.int64, history, types.int64, plan), generate
+
+
+def _keep_small(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), generate
 
 
 _PLAIN = numba.config.DISABLE_JIT or numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
-bit_length: Any = kernel(plain_bit_length) if _PLAIN else intrinsic(_bit_length)
-window_sum: Any = kernel(plain_window_sum) if _PLAIN else intrinsic(_window_sum)
-unsigned: Any = np.uint64
-"""Marks an index as not negative, which spares the compiled code a test at each use."""
+bit_length: Any = inner(_plain_bit_length) if _PLAIN else intrinsic(_bit_length)
+window_sum: Any = inner(_plain_window_sum) if _PLAIN else intrinsic(_window_sum)
+keep_small: Any = inner(_plain_keep_small) if _PLAIN else intrinsic(_keep_small)

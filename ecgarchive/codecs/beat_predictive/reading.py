@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import unsigned
+from ecgarchive.codecs.beat_predictive.machine import inlined, inner, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.tables import (
     CENTRED,
     ESCAPE,
@@ -17,7 +17,6 @@ from ecgarchive.codecs.beat_predictive.tables import (
     grade_of,
     law_of,
 )
-from ecgarchive.jit import kernel
 
 Reader = NDArray[np.int64]
 """The state, the place of the next word, the place after the last, whether damage was seen; then words."""
@@ -32,38 +31,40 @@ LIST_MEMORY = 2
 """A list's expected size moves this power of a half of the way to each new value."""
 
 
-@kernel(inline="always")
+@inlined
 def refill(reader: Reader, state: int, place: int) -> tuple[int, int]:
     """Without a branch, since no processor could predict it."""
     needed = ((state - FLOOR) & (place - reader[END])) >> 63
     return (state << (needed & 16)) | (reader[unsigned(place)] & needed), place - needed
 
 
-@kernel
-def open_reader(data: NDArray[np.uint8], start: int, stop: int) -> Reader:
+def new_reader(most_bytes: int) -> Reader:
+    return np.empty(_FIRST_WORD + most_bytes // 2 + 1, dtype=np.int64)
+
+
+@inner
+def open_reader(reader: Reader, data: NDArray[np.uint8], start: int, stop: int) -> None:
+    keep_small()
     odd, words = (stop - start) & 1, (stop - start) >> 1
-    reader = np.zeros(_FIRST_WORD + words + 1, dtype=np.int64)
     for word in range(words):
-        at = start + odd + 2 * word
-        reader[unsigned(_FIRST_WORD + word)] = np.int64(data[unsigned(at)]) << 8 | np.int64(
-            data[unsigned(at + 1)]
-        )
-    reader[END] = _FIRST_WORD + words
-    state, place = np.int64(data[start]) if odd else 0, _FIRST_WORD
+        high, low = data[unsigned(start + odd + 2 * word)], data[unsigned(start + odd + 2 * word + 1)]
+        reader[unsigned(_FIRST_WORD + word)] = np.int64(high) << 8 | np.int64(low)
+    reader[END], reader[DAMAGED] = _FIRST_WORD + words, 0
+    state, place = np.int64(data[start] if odd else 0), np.int64(_FIRST_WORD)
     for _ in range(2):
         state, place = refill(reader, state, place)
     reader[STATE], reader[PLACE] = state, place
-    return reader
 
 
-@kernel(inline="always")
+@inlined
 def ended_well(reader: Reader) -> bool:
     """A writer starts from state 0, so a reader that was given the same laws ends there."""
     return reader[STATE] == 0 and reader[PLACE] == reader[END] and not reader[DAMAGED]
 
 
-@kernel(_nrt=False)
+@inner
 def read_bits(reader: Reader, count: int) -> int:
+    keep_small()
     value = 0
     for done in range(0, count, 16):
         bits = min(count - done, 16)
@@ -72,11 +73,12 @@ def read_bits(reader: Reader, count: int) -> int:
     return value
 
 
-@kernel(_nrt=False)
+@inner
 def read_number(reader: Reader, least: int, most: int) -> int:
-    """A signed Exp-Golomb number. One outside the limits marks the reader as damaged and is brought inside."""
-    length = 0
-    while length < LONGEST_NUMBER and read_bits(reader, 1):
+    """A signed Exp-Golomb number. One outside the limits counts as damage and is brought inside."""
+    keep_small()
+    length = np.int64(0)
+    while length < LONGEST_NUMBER and read_bits(reader, np.int64(1)):
         length += 1
     folded = (1 << length) + read_bits(reader, length) - 1
     number = (folded >> 1) ^ -(folded & 1)
@@ -85,8 +87,9 @@ def read_number(reader: Reader, least: int, most: int) -> int:
     return max(least, min(number, most))
 
 
-@kernel(_nrt=False)
+@inner
 def _read_rest(reader: Reader, symbol: int, low_bits: int, limit: int) -> int:
+    keep_small()
     value = symbol - REACH
     if symbol == ESCAPE:
         most = (limit >> low_bits) + 1
@@ -94,7 +97,7 @@ def _read_rest(reader: Reader, symbol: int, low_bits: int, limit: int) -> int:
     return max(-limit, min((value << low_bits) + read_bits(reader, low_bits) - ((1 << low_bits) >> 1), limit))
 
 
-@kernel(inline="always")
+@inlined
 def read_value(
     reader: Reader, state: int, place: int, symbols: Symbols, spans: Spans, law: int, limit: int
 ) -> tuple[int, int, int]:
@@ -111,28 +114,30 @@ def read_value(
     return value, state, place
 
 
-@kernel(inline="always")
+@inlined
 def list_law(expected: int) -> int:
     return law_of(grade_of(expected + 24), np.int64(0), np.int64(CENTRED))
 
 
-@kernel(inline="always")
+@inlined
 def next_expected(expected: int, value: int) -> int:
     return expected + (((abs(value) << 8) - expected) >> LIST_MEMORY)
 
 
-@kernel(_nrt=False)
-def read_list(reader: Reader, symbols: Symbols, spans: Spans, values: Integers) -> int:
-    """Fills `values` with a list of at most that many, then zeros. Returns the list's length."""
-    count = read_number(reader, 0, values.size)
-    expected = 256 << read_number(reader, 0, 32) if count else 0
+@inner
+def read_list(
+    reader: Reader, symbols: Symbols, spans: Spans, values: Integers, first: int, most: int
+) -> None:
+    """Fills `most` of the values from `first` on with a list of at most that many, then with zeros."""
+    keep_small()
+    count = read_number(reader, np.int64(0), most)
+    expected = 256 << read_number(reader, np.int64(0), np.int64(32)) if count else np.int64(0)
     state, place = reader[STATE], reader[PLACE]
-    for index in range(count):
-        values[index], state, place = read_value(
+    for index in range(first, first + count):
+        value, state, place = read_value(
             reader, state, place, symbols, spans, list_law(expected), np.int64(1 << 33)
         )
-        expected = next_expected(expected, values[index])
+        values[unsigned(index)], expected = value, next_expected(expected, value)
     reader[STATE], reader[PLACE] = state, place
-    for index in range(count, values.size):
-        values[index] = 0
-    return count
+    for index in range(first + count, first + most):
+        values[unsigned(index)] = 0

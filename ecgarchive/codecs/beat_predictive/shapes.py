@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.layout import HISTORY_LIMIT
-from ecgarchive.codecs.beat_predictive.machine import unsigned
+from ecgarchive.codecs.beat_predictive.layout import HISTORY_LIMIT, LONGEST_TEMPLATE, MOST_SPLITS
+from ecgarchive.codecs.beat_predictive.machine import entry, inlined, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.tables import size_of
-from ecgarchive.jit import kernel
 
 TEMPLATE_MARGIN = 3
+WORK_LENGTH = LONGEST_TEMPLATE + (6 << MOST_SPLITS)
 COARSEST_GRADE = 63
 DELAYS = (
     (0, 0, 0, 64, 0, 0),
@@ -22,13 +22,16 @@ DELAYS = (
 """Filters over the times t - 3 to t + 2 that delay by 0 to 3 quarters of a sample, in 64ths."""
 
 
-@kernel
-def rebuild_template(counts: Integers, grades: Integers, coarser: int, template: NDArray[np.int32]) -> None:
-    """Undoes the (4, 4) interpolating wavelet transform. Bands run from coarse to fine, each with its step."""
-    length, splits = counts.size, grades.size - 1
+@entry
+def rebuild_template(
+    counts: Integers, grades: Integers, splits: int, coarser: int, work: Integers, template: NDArray[np.int32]
+) -> None:
+    """Undoes the (4, 4) interpolating wavelet transform. Bands run from coarse to fine, each with a step."""
+    keep_small()
     # Zeros on both sides stand for whatever a lifting step reads beyond the ends.
-    margin = 3 << splits
-    work = np.zeros(length + 2 * margin, dtype=np.int64)
+    length, margin = template.size - 2 * TEMPLATE_MARGIN, 3 << splits
+    for place in range(length + 2 * margin):
+        work[place] = 0
     used = 0
     for band in range(splits + 1):
         step = size_of(max(0, min(grades[band] + coarser, COARSEST_GRADE)))
@@ -38,19 +41,17 @@ def rebuild_template(counts: Integers, grades: Integers, coarser: int, template:
             used += 1
         for side in range(2 if band else 0):
             for place in range(margin + side * gap, margin + length, 2 * gap):
-                near, far = (
-                    work[place - gap] + work[place + gap],
-                    work[place - 3 * gap] + work[place + 3 * gap],
-                )
+                near = work[unsigned(place - gap)] + work[unsigned(place + gap)]
+                far = work[unsigned(place - 3 * gap)] + work[unsigned(place + 3 * gap)]
                 work[place] += (9 * near - far + 8) >> 4 if side else -((9 * near - far + 16) >> 5)
     for place in range(length):
         value = (work[margin + place] + 8) >> 4
         template[TEMPLATE_MARGIN + place] = max(-HISTORY_LIMIT, min(value, HISTORY_LIMIT))
 
 
-@kernel(inline="always")
+@inlined
 def territory(quarters: Integers, beat: int, length: int, peak: int) -> tuple[int, int]:
-    """The times that a beat's template covers. Crowded beats part five eighths of the way from peak to peak."""
+    """The times that a beat's template covers. Crowded beats part 5/8 of the way from peak to peak."""
     start = quarters[beat] >> 2
     first, stop = start, start + length
     if beat > 0:
@@ -61,7 +62,7 @@ def territory(quarters: Integers, beat: int, length: int, peak: int) -> tuple[in
     return first, stop
 
 
-@kernel(_nrt=False)
+@entry
 def lay_templates(
     templates: NDArray[np.int32],
     quarters: Integers,

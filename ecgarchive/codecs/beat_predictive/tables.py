@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import bit_length
-from ecgarchive.jit import kernel
+from ecgarchive.codecs.beat_predictive.machine import bit_length, inlined
 
 SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS
@@ -37,7 +36,7 @@ class Bank(NamedTuple):
     """For each table and symbol, its first slot above 16 bits of its number of slots."""
 
 
-@kernel(inline="always")
+@inlined
 def grade_of(size: int) -> int:
     """Four grades to an octave: sizes 4, 5, 6, 7, 8, 10, 12... have grades 0, 1, 2..."""
     size = max(size, 4)
@@ -45,13 +44,13 @@ def grade_of(size: int) -> int:
     return min(4 * octave + (size >> octave) - 4, GRADES - 1)
 
 
-@kernel(inline="always")
+@inlined
 def size_of(grade: int) -> int:
     """The least size of a grade."""
     return (4 + (grade & 3)) << (grade >> 2)
 
 
-@kernel(inline="always")
+@inlined
 def law_of(grade: int, shape: int, centre: int) -> int:
     """A law for values of a mean size near `size_of(grade) / 256`: plain low bits, above a table's number."""
     low_bits = max(grade - SCALES + 4, 0) >> 2

@@ -6,23 +6,26 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
+from ecgarchive.codecs.beat_predictive.clustering import Beats
+from ecgarchive.codecs.beat_predictive.machine import estimator, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
-from ecgarchive.codecs.beat_predictive.section import Beats
+from ecgarchive.codecs.beat_predictive.regression import Floats, Reals
 from ecgarchive.codecs.beat_predictive.shapes import (
     COARSEST_GRADE,
     DELAYS,
     TEMPLATE_MARGIN,
+    WORK_LENGTH,
     rebuild_template,
     territory,
 )
 from ecgarchive.codecs.beat_predictive.tables import SIZES
 from ecgarchive.codecs.beat_predictive.writing import Writer
-from ecgarchive.jit import kernel
 
-Reals = NDArray[np.float64]
+_ADVANCES = np.array(DELAYS)[:, ::-1] / 64
 _STEP = 3.0
 """The quantiser's step, in standard errors of a mean coefficient."""
 _ROUNDING = 0.3
@@ -42,17 +45,18 @@ class Templates:
 
     def rebuild(self) -> NDArray[np.int32]:
         rebuilt = np.zeros((len(self.counts), self.counts.shape[1] + 2 * TEMPLATE_MARGIN), dtype=np.int32)
+        work = np.empty(WORK_LENGTH, dtype=np.int64)
         for counts, coarser, template in zip(self.counts, self.coarser.tolist(), rebuilt, strict=True):
-            rebuild_template(counts, self.grades, coarser, template)
+            rebuild_template(counts, self.grades, self.grades.size - 1, coarser, work, template)
         return rebuilt
 
     def write(self, writer: Writer) -> None:
         if len(self.counts):
             writer.numbers(int(self.grades[0]))
-            writer.list(np.diff(self.grades))
+            writer.sequence(np.diff(self.grades))
         for counts, coarser in zip(self.counts, self.coarser.tolist(), strict=True):
             writer.numbers(coarser)
-            writer.list(counts)
+            writer.sequence(counts)
 
 
 def write_beats(writer: Writer, beats: Beats) -> None:
@@ -60,22 +64,19 @@ def write_beats(writer: Writer, beats: Beats) -> None:
     if beats.class_count:
         writer.numbers(beats.splits, beats.length >> beats.splits, beats.peak, beats.quarters.size)
         writer.numbers(int(beats.quarters[0]))
-        writer.list(np.diff(np.diff(beats.quarters), prepend=0))
-        writer.list((beats.classes >> 1) ^ -(beats.classes & 1))
+        writer.sequence(np.diff(np.diff(beats.quarters), prepend=0))
+        writer.sequence((beats.classes >> 1) ^ -(beats.classes & 1))
 
 
-def fit_templates(
-    points: Integers, beats: Beats, trust: NDArray[np.float32], shift: int, width: int
-) -> Templates:
+def fit_templates(points: Integers, beats: Beats, shift: int, width: int) -> Templates:
     if not beats.class_count:
         return Templates(
             np.zeros(1, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.int64)
         )
     unit = 16 * 2.0 ** (at.FRACTION_BITS - shift)
-    means, misses = _average(points, beats, trust, at.HISTORY_LIMIT * 16 / unit)
+    means, misses = _average(points, beats, at.HISTORY_LIMIT * 16 / unit)
     bands = _split(np.concatenate([means, misses]) * unit, beats.splits)
-    noise = [1.5 * np.partition(np.abs(band[len(means) :]).ravel(), middle)[middle]
-             for band in bands for middle in [band[len(means) :].size // 2]]  # fmt: skip
+    noise = [1.5 * _median_size(band[len(means) :]) for band in bands]
     noise = np.hypot(noise, _BIN_NOISE * width * unit * _white_noise(beats.splits))
     members = np.bincount(beats.classes)
     grades = np.searchsorted(SIZES[:COARSEST_GRADE], _STEP * noise / np.sqrt(members[0]) * 0.92)
@@ -83,6 +84,10 @@ def fit_templates(
     steps = SIZES[np.minimum(grades + coarser[:, None], COARSEST_GRADE)]
     ratios = np.hstack([band[: len(means)] / steps[:, [index]] for index, band in enumerate(bands)])
     return Templates(grades, coarser, np.trunc(ratios + np.copysign(_ROUNDING, ratios)).astype(np.int64))
+
+
+def _median_size(values: Reals) -> float:
+    return float(np.partition(np.abs(values).ravel(), values.size // 2)[values.size // 2])
 
 
 def _split(rows: Reals, splits: int) -> list[Reals]:
@@ -108,37 +113,39 @@ def _white_noise(splits: int) -> Reals:
     return np.array([np.linalg.norm(band[:, band.shape[1] // 2]) for band in bands])
 
 
-@kernel(fastmath=True)
-def _average(points: Integers, beats: Beats, trust: NDArray[np.float32], limit: float) -> tuple[Reals, Reals]:
+def _average(points: Integers, beats: Beats, limit: float) -> tuple[Reals, Reals]:
     """The mean change along each class's beats, and how some of the beats differ from it."""
-    sums = np.zeros((beats.class_count, beats.length))
-    shares, totals = np.zeros((beats.class_count, beats.length)), np.zeros(beats.class_count)
     stride = 1 + beats.quarters.size // (_SAMPLED_BEATS + 1)
-    misses = np.zeros(((beats.quarters.size - 1) // stride + 1, beats.length))
-    changes, aligned = np.zeros(beats.length + 6), np.zeros(beats.length)
-    for beat in range(beats.quarters.size):
-        start, delay, own = beats.quarters[beat] >> 2, DELAYS[beats.quarters[beat] & 3], beats.classes[beat]
-        for time in range(changes.size):
-            place = np.uint64(max(1, min(start + time - 2, points.size - 1)))
-            changes[time] = max(-limit, min(points[place] - points[place - np.uint64(1)], limit))
-        for time in range(beats.length):
-            total = 0.0
-            for tap in range(6):
-                total += delay[5 - tap] / 64 * changes[np.uint64(time + tap)]
-            aligned[time] = total
-        first, stop = territory(beats.quarters, beat, beats.length, beats.peak)
-        weight = trust[beat]
-        totals[own] += weight
-        for time in range(max(first, 0) - start, min(stop, points.size) - start):
-            sums[own, np.uint64(time)] += weight * aligned[np.uint64(time)]
-            shares[own, np.uint64(time)] += weight
-        for time in range(0 if beat % stride else beats.length):
-            misses[beat // stride, time] = aligned[time]
-    for own in range(beats.class_count):
-        for time in range(beats.length):
-            # Where few beats reach, their mean is mostly noise.
-            sums[own, time] /= max(shares[own, time], 0.25 * totals[own])
-    for row in range(len(misses)):
-        for time in range(beats.length):
-            misses[row, time] -= sums[beats.classes[row * stride], time]
-    return sums, misses
+    sums, shares = np.zeros((2, beats.class_count, 4, beats.length + 5))
+    sampled = beats.quarters[::stride] >> 2
+    _add_beats(points, beats.quarters, beats.classes, beats.trust, beats.peak, limit, sums, shares)
+    # The beats of each quarter of a sample were summed apart, so that each sum is moved only once.
+    moved = sliding_window_view(sums, 6, axis=2)
+    totals = np.einsum("cqtk,qk->ct", moved, _ADVANCES)
+    shares = shares[..., 2:-3].sum(axis=1)
+    # Where few beats reach, their mean is mostly noise.
+    means = totals / np.maximum(shares, 0.25 * shares.max(axis=1, keepdims=True) + 1e-30)
+    some = np.diff(points.take(sampled[:, None] + np.arange(-1, beats.length), mode="clip"))
+    return means, some - means[beats.classes[::stride]]
+
+
+@estimator
+def _add_beats(
+    points: Integers,
+    quarters: Integers,
+    classes: Integers,
+    trust: Floats,
+    peak: int,
+    limit: float,
+    sums: Reals,
+    shares: Reals,
+) -> None:
+    """Adds each beat's changes, from two samples before its template starts, to its class and quarter."""
+    for beat in range(quarters.size):
+        start, weight = (quarters[beat] >> 2) - 2, np.float64(trust[beat])
+        first, stop = territory(quarters, beat, sums.shape[2] - 5, peak)
+        own, share = sums[classes[beat], quarters[beat] & 3], shares[classes[beat], quarters[beat] & 3]
+        for time in range(max(first, 1), min(stop, points.size)):
+            change = np.float64(points[unsigned(time)] - points[unsigned(time - 1)])
+            own[unsigned(time - start)] += weight * max(-limit, min(change, limit))
+            share[unsigned(time - start)] += weight

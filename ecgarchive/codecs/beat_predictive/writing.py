@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import bit_length, unsigned
+from ecgarchive.codecs.beat_predictive.machine import bit_length, entry, inner, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.reading import FLOOR, Integers, Spans, list_law, next_expected
 from ecgarchive.codecs.beat_predictive.tables import ESCAPE, REACH, SLOT_BITS, TABLE_BITS, TABLE_MASK, bank
-from ecgarchive.jit import kernel
 
 NUMBER = -1
 """In place of a law: the value is an Exp-Golomb number."""
@@ -29,11 +28,11 @@ class Writer:
     def numbers(self, *numbers: int) -> None:
         self._values.extend(numbers)
 
-    def list(self, values: ArrayLike) -> None:
+    def sequence(self, values: ArrayLike) -> None:
         """Zeros at the end are left for the reader to fill in."""
-        items = np.asarray(values, dtype=np.int64).tolist()
-        while items and not items[-1]:
-            items.pop()
+        integers = np.asarray(values, dtype=np.int64)
+        used = integers.nonzero()[0]
+        items = integers[: used[-1] + 1].tolist() if used.size else []
         self.numbers(len(items))
         if items:
             self.numbers(max((sum(map(abs, items[:3])) // 3).bit_length() - 1, 0))
@@ -46,28 +45,32 @@ class Writer:
 
     def to_bytes(self) -> bytes:
         values = np.array(self._values, dtype=np.int64)
-        return write_values(values, _list_laws(values, np.array(self._lists, dtype=np.int64)))
+        laws = np.full(values.size, NUMBER, dtype=np.int32)
+        _list_laws(values, np.array(self._lists, dtype=np.int64), laws)
+        return write_values([(values, laws)])
 
 
-def write_values(values: Integers, laws: Laws) -> bytes:
-    words = np.empty(_MOST_WORDS * values.size, dtype=np.uint16)
-    state, first = _write(values, laws, bank().spans, words)
+def write_values(pieces: list[tuple[Integers, Laws]]) -> bytes:
+    """Values and the law of each, in the order in which they will be read."""
+    state, first = 0, _MOST_WORDS * sum(values.size for values, _ in pieces)
+    words = np.empty(first, dtype=np.uint16)
+    for values, laws in reversed(pieces):
+        state, first = _write(values, laws, bank().spans, words, state, first)
     return state.to_bytes((state.bit_length() + 7) // 8, "big") + words[first:].astype(">u2").tobytes()
 
 
-@kernel
-def _list_laws(values: Integers, starts: Integers) -> Laws:
-    laws = np.full(values.size, NUMBER, dtype=np.int32)
+@entry
+def _list_laws(values: Integers, starts: Integers, laws: Laws) -> None:
     for start in starts:
         expected = 256 << values[start - 1]
         for index in range(start, start + values[start - 2]):
             laws[index] = list_law(expected)
             expected = next_expected(expected, values[index])
-    return laws
 
 
-@kernel(_nrt=False)
+@inner
 def _write_bits(words: NDArray[np.uint16], state: int, first: int, value: int, count: int) -> tuple[int, int]:
+    keep_small()
     for done in range((count - 1) // 16 * 16, -1, -16):
         bits = min(count - done, 16)
         if state >= _CEILING >> bits:
@@ -78,8 +81,9 @@ def _write_bits(words: NDArray[np.uint16], state: int, first: int, value: int, c
     return state, first
 
 
-@kernel(_nrt=False)
+@inner
 def _write_number(words: NDArray[np.uint16], state: int, first: int, number: int) -> tuple[int, int]:
+    keep_small()
     folded = ((number << 1) ^ (number >> 63)) + 1
     length = bit_length(folded) - 1
     state, first = _write_bits(words, state, first, folded, length)
@@ -88,10 +92,11 @@ def _write_number(words: NDArray[np.uint16], state: int, first: int, number: int
     return state, first
 
 
-@kernel(_nrt=False)
-def _write(values: Integers, laws: Laws, spans: Spans, words: NDArray[np.uint16]) -> tuple[int, int]:
-    """Fills `words` from the end. Returns the last state and the first word used."""
-    state, first = np.int64(0), words.size
+@entry
+def _write(
+    values: Integers, laws: Laws, spans: Spans, words: NDArray[np.uint16], state: int, first: int
+) -> tuple[int, int]:
+    """Fills `words` backwards from before `first`. Returns the new state and first word."""
     for index in range(values.size - 1, -1, -1):
         value, law = values[unsigned(index)], np.int64(laws[unsigned(index)])
         if law < 0:
