@@ -4,31 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.codecs.arrays import Integers, Mask, Reals, Samples
 from ecgarchive.codecs.envelope import RESIDUAL_STREAM, Envelope
 from ecgarchive.codecs.interface import Encoder, Method
 from ecgarchive.codecs.invalid import live_blocks
 from ecgarchive.codecs.residual import UNBOUNDED, encode_residual
-from ecgarchive.codecs.subject import Integers, Reals, Samples, Subject
+from ecgarchive.codecs.subject import Subject
 
 _EMPTY_BLOCK = 1 << 16
 _FINEST_TRANSFORM_STEP = 1 / 16
 _COARSEST_TO_RANGE = 64
 # Peak errors are whole numbers. To get between two of them, spans are cut into pieces that mix both.
-_PIECES_A_SPAN, _PIECES_IN_ALL, _SHORTEST_PIECE = 16, 256, 32
+_PIECES_A_SPAN, _PIECES_IN_ALL, _SHORTEST_PIECE = 32, 512, 32
 # In a longer signal, the few bytes of limits that clip nothing are not worth a trial to find that out.
 _SHORT_SIGNAL = 100_000
-
-
-def step_under_residual(tolerances: Integers) -> Reals:
-    """The transform step at which transform and residual layer together are about smallest."""
-    return STEP[0] + STEP[1] * tolerances.astype(np.float64)
-
-
-STEP = [4.0, 1.5]
+# Transform and residual layer together are smallest at about the larger of these steps.
+_STEP_TO_TOLERANCE, _STEP_TO_NOISE = 2.4, 4.0
 
 
 class Assembler:
@@ -40,8 +36,13 @@ class Assembler:
     def __init__(self, subject: Subject, mode: int, method: Method, mixing: bool = False) -> None:
         self.subject, self.bounds_peak = subject, method.bounds_peak
         self._mode, self._method, self._mixing = mode, method, mixing and method.bounds_peak
+        self._by_span = subject.allowance is not None
         self.finest = 1.0 if method.bounds_peak else _FINEST_TRANSFORM_STEP
         self._last_trial: tuple[Reals, Samples] | None = None
+
+    def steps_under_residual(self, tolerance: Integers | int) -> Reals:
+        steps = np.maximum(_STEP_TO_TOLERANCE * tolerance, _STEP_TO_NOISE * self.subject.noise[:, None])
+        return np.broadcast_to(steps, self.subject.cells).copy()
 
     @cached_property
     def coarsest(self) -> Reals:
@@ -51,21 +52,17 @@ class Assembler:
         if self.bounds_peak:
             return 2.0 * np.minimum(subject.tolerances, ranges) + 1
         tolerances = np.where(subject.counts > 0, subject.tolerances, 0)
-        return np.minimum(step_under_residual(tolerances), _COARSEST_TO_RANGE * (ranges + 1.0))
+        return np.minimum(self.steps_under_residual(tolerances), _COARSEST_TO_RANGE * (ranges + 1.0))
 
     @cached_property
-    def _pieces(self) -> tuple[Integers, Integers, np.ndarray]:
+    def _pieces(self) -> tuple[Integers, Integers, Mask]:
         spans = edges = self.subject.signal.spans
         if self._mixing:
             lengths = np.diff(spans)
-            wanted = max(_PIECES_A_SPAN, _PIECES_IN_ALL // lengths.size)
+            wanted = max(_PIECES_A_SPAN if self._by_span else 1, -(-_PIECES_IN_ALL // lengths.size))
             counts = np.clip(lengths // _SHORTEST_PIECE, 1, wanted)
-            edges = np.concatenate(
-                [
-                    start + length * np.arange(count + 1) // count
-                    for start, length, count in zip(spans, lengths, counts, strict=False)
-                ]
-            )
+            pieces = zip(pairwise(spans), counts, strict=True)
+            edges = np.concatenate([np.linspace(*span, count + 1, dtype=np.int64) for span, count in pieces])
         return self.subject.cut(edges)
 
     @cached_property
@@ -81,11 +78,12 @@ class Assembler:
         edges, spans, exact = self._pieces
         peak_errors = (steps[:, spans] - 1) / 2
         if self._mixing:
-            # The later pieces of a span round up first. Each cell is a little ahead of the one before it,
-            # so that pieces change one at a time as a common step grows.
-            stagger = (np.arange(steps.size).reshape(steps.shape) / steps.size)[:, spans]
-            starts, lengths = self.subject.signal.spans[spans], np.diff(self.subject.signal.spans)[spans]
-            peak_errors += (edges[:-1] - starts + stagger * np.diff(edges)) / lengths
+            # Later pieces round up first: those of each span if each has an allowance, else those of the
+            # part, since every change costs bytes. Staggered channels change one at a time.
+            outer = self.subject.signal.spans
+            start, length = (outer[spans], np.diff(outer)[spans]) if self._by_span else (0, outer[-1])
+            stagger = np.arange(len(steps))[:, None] / len(steps)
+            peak_errors += (edges[:-1] - start + stagger * np.diff(edges)) / length
         return np.ascontiguousarray(np.where(exact, 0.0, np.floor(peak_errors)))
 
     def trial(self, steps: Reals) -> Samples:
@@ -104,25 +102,25 @@ class Assembler:
             streams = dict.fromkeys(self._method.streams, Stream.join([b""] * (edges.size - 1)))
             return Encoded(envelope.wrap(b""), Blocks(edges, streams))
         if self.bounds_peak:
-            encoder = self._encoder if self._mixing else self._method.encoder(subject.signal)
-            shape = (subject.cells[0], self._pieces[1].size) if self._mixing else subject.cells
-            return self._seal(encoder.encode(np.zeros(shape)), envelope)
-        tolerances = np.zeros(subject.cells, dtype=np.int64)
-        return self._with_residual(step_under_residual(tolerances), tolerances)
+            return self._seal(self._method.encoder(subject.signal).encode(np.zeros(subject.cells)), envelope)
+        return self._with_residual(self.steps_under_residual(0), np.zeros(subject.cells, dtype=np.int64))
 
     def encode(self, steps: Reals) -> Encoded:
+        if self._needs_trial:
+            return self._with_residual(steps, self._repairs(self.trial(steps)))
         subject = self.subject
         envelope = Envelope(self._mode, subject.invalid, subject.lows, subject.highs)
-        unkept = not self.bounds_peak and (subject.max_error is not None or subject.exact.size)
-        long = subject.signal.spans[-1] > _SHORT_SIGNAL
-        if (
-            unkept
-            or subject.allowance is not None
-            or subject.markers is not None
-            or not (long or (self.bounds_peak and not self._mixing))
-        ):
-            return self._with_residual(steps, self._repairs(self.trial(steps)))
         return self._seal(self._encoder.encode(self.coarseness(steps)), envelope)
+
+    @property
+    def _needs_trial(self) -> bool:
+        subject = self.subject
+        if subject.allowance is not None or subject.markers is not None:
+            return True
+        short = bool(subject.signal.spans[-1] <= _SHORT_SIGNAL)
+        if self.bounds_peak:
+            return short and self._mixing
+        return short or subject.max_error is not None or subject.exact.size > 0
 
     def _repairs(self, decoded: Samples) -> Integers:
         """About the loosest tolerances of the residual layer that keep both kinds of bound."""
@@ -171,7 +169,7 @@ class Assembler:
         return Encoded(envelope.wrap(encoded.model), blocks)
 
 
-def _keep(stream: Stream, kept: np.ndarray) -> Stream:
+def _keep(stream: Stream, kept: Mask) -> Stream:
     """The stream with the other blocks emptied."""
     sizes = np.diff(stream.offsets)
     return Stream(stream.data[np.repeat(kept, sizes)], np.append(0, np.cumsum(sizes * kept)))

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.blocks import Stream
+from ecgarchive.codecs.arrays import Bytes, Integers
 from ecgarchive.errors import DamageError
 from ecgarchive.threads import map_threads, spread
 
-Integers = NDArray[np.int64]
-BlockWork = Callable[[NDArray[np.uint8], Integers, Integers], bool]
+BlockWork = Callable[[Bytes, Integers, Integers], bool]
 """Takes the stream's bytes, and the offsets and edges of some blocks. Says whether all went well."""
 
 _BLOCKS_A_BATCH = 16

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.blocks import Blocks, Encoded, Stream
 from ecgarchive.channels import INT32_MAX, INT32_MIN
+from ecgarchive.codecs.arrays import Bytes, Integers, Reals, Samples, widen
 from ecgarchive.codecs.batches import read_batches, write_batches
 from ecgarchive.codecs.golomb import (
     CURSOR_FIELDS,
-    Bytes,
     Cursor,
     code_exp_golomb,
     code_golomb,
@@ -20,9 +19,6 @@ from ecgarchive.codecs.golomb import (
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.errors import DamageError
 from ecgarchive.jit import kernel
-
-Integers = NDArray[np.int64]
-Samples = NDArray[np.int32]
 
 _STREAM = "golomb"
 _BLOCK = 4096
@@ -54,12 +50,12 @@ def _code_channel(
     span_stops: Integers,
     peak_errors: Integers,
     thresholds: Integers,
-    contexts: NDArray[np.float64],
+    contexts: Reals,
 ) -> None:
     """One channel of one block. `samples` ends up decoded, also when writing."""
     for context in range(_CLASSES * _CLASSES):
         contexts[context, _COUNT] = 0.0
-    value = np.int64(samples[0])
+    value = widen(samples[0])
     folded = code_exp_golomb(cursor, buffer, 2 * value if value >= 0 else -2 * value - 1)
     value = min(max((folded >> 1) ^ -(folded & 1), INT32_MIN), INT32_MAX)
     samples[0] = value
@@ -86,9 +82,7 @@ def _code_channel(
             stop = min(time + length, samples.size) if length else samples.size
         if still == _RUN_AFTER:
             still = run = 0
-            while (
-                not reading and time + run < stop and abs(np.int64(samples[time + run]) - value) <= peak_error
-            ):
+            while not reading and time + run < stop and abs(widen(samples[time + run]) - value) <= peak_error:
                 run += 1
             for _ in range(min(code_exp_golomb(cursor, buffer, run), stop - time)):
                 samples[time] = value
@@ -106,7 +100,7 @@ def _code_channel(
         )
         linear = weight_1 * last + weight_2 * before_last
         corrected = min(max(linear + bias / count, -(2.0**32)), 2.0**32)
-        rounded = np.int64(corrected + (2.0**33 + 0.5)) - (1 << 33)
+        rounded = widen(corrected + (2.0**33 + 0.5)) - (1 << 33)
         direction = 1 if corrected < rounded else -1
         predicted = min(max(value + rounded, INT32_MIN), INT32_MAX)
         shift, reach, expected = 0, count, 0.5 * (magnitude + count * recent_magnitude)
@@ -117,13 +111,13 @@ def _code_channel(
         step = 2 * peak_error + 1
         folded = 0
         if not reading:
-            error = (np.int64(samples[time]) - predicted) * direction
+            error = (widen(samples[time]) - predicted) * direction
             size = (abs(error) + peak_error) // step if peak_error else abs(error)
             folded = 2 * size - (1 if error < 0 and size else 0)
         folded = code_golomb(cursor, buffer, shift, folded)
         index = (folded >> 1) ^ -(folded & 1)
         # In floating point, because a damaged stream could overflow 64 bits here.
-        change = np.int64(min(max(float(index * direction) * float(step), -(2.0**34)), 2.0**34))
+        change = widen(min(max(float(index * direction) * float(step), -(2.0**34)), 2.0**34))
         decoded = min(max(predicted + change, INT32_MIN), INT32_MAX)
         samples[time] = decoded
         time += 1
@@ -207,7 +201,7 @@ class _Encoder:
             max((high - low).bit_length(), _DIVISIONS) for low, high in zip(lows, highs, strict=True)
         ]
 
-    def _code(self, coarseness: NDArray[np.float64], decoded: Samples | None) -> Stream:
+    def _code(self, coarseness: Reals, decoded: Samples | None) -> Stream:
         peak_errors = np.ascontiguousarray(np.minimum(coarseness, 2**32), dtype=np.int64)
         thresholds = _thresholds(self._precisions)
 
@@ -223,12 +217,12 @@ class _Encoder:
 
         return write_batches(work, self._edges, _WORST_BYTES_A_SAMPLE * len(thresholds))
 
-    def trial(self, coarseness: NDArray[np.float64]) -> Samples:
+    def trial(self, coarseness: Reals) -> Samples:
         decoded = np.empty_like(self._signal.samples)
         self._code(coarseness, decoded)
         return decoded
 
-    def encode(self, coarseness: NDArray[np.float64]) -> Encoded:
+    def encode(self, coarseness: Reals) -> Encoded:
         return Encoded(bytes(self._precisions), Blocks(self._edges, {_STREAM: self._code(coarseness, None)}))
 
 

@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.blocks import pack_varints, zigzag
 from ecgarchive.channels import INT32_MAX, INT32_MIN
+from ecgarchive.codecs.arrays import Integers, Samples
 from ecgarchive.codecs.invalid import InvalidRuns
 from ecgarchive.errors import DamageError
-
-Integers = NDArray[np.int64]
 
 RESIDUAL_STREAM = "residual"
 NO_MARKER = 2**31
@@ -85,7 +83,7 @@ class Envelope:
         envelope = cls(flags & _MODE_BITS, invalid, lows, highs, bool(flags & _RESIDUAL), markers)
         return envelope, model[reader.position :]
 
-    def clip(self, samples: NDArray[np.int32]) -> None:
+    def clip(self, samples: Samples) -> None:
         for limits, choose in ((self.lows, np.maximum), (self.highs, np.minimum)):
             if limits is not None:
                 choose(samples, limits.astype(np.int32)[:, None], out=samples)

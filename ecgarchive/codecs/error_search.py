@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecgarchive.codecs.assembly import Assembler, step_under_residual
-from ecgarchive.codecs.subject import Reals
+from ecgarchive.codecs.arrays import Mask, Reals
+from ecgarchive.codecs.assembly import Assembler
 
 _SEARCH_TRIALS, _SETTLING_TRIALS = 7, 4
 # Shares of the allowance, and of a step, on a logarithmic scale.
-_AIM, _CLOSE_ENOUGH, _CLOSE_ON_AVERAGE = 0.006, 0.012, 0.012
+_AIM, _CLOSE_ENOUGH, _CLOSE_ON_AVERAGE = 0.006, 0.012, 0.003
 _STEP_GRID = 0.011
+_DEAD_ZONE_GAIN = 1.15
+"""Most coefficients are far below the step, so a transform bears this power of a uniform quantiser's."""
 _LONGEST_JUMP = np.log(16)
 # Below this a transform takes more bytes than an exact residual layer does.
-_FINEST_USEFUL_STEP = 0.7
+# A short span is worth them, if that spares all other blocks the layer.
+_FINEST_USEFUL_STEP, _SHORT_SPAN = 0.7, 1000
 
 
 class _Search:
@@ -23,16 +26,14 @@ class _Search:
         self._assembler, self._allowance = assembler, allowance
         counts = np.maximum(assembler.subject.counts, 1)
         self._highest = np.log(assembler.coarsest)
-        self._lowest = np.minimum(
-            0.0 if assembler.bounds_peak else np.log(_FINEST_USEFUL_STEP), self._highest
-        )
+        useful = np.where(counts > _SHORT_SPAN, max(_FINEST_USEFUL_STEP, assembler.finest), assembler.finest)
+        self._lowest = np.minimum(np.log(useful), self._highest)
         # A uniform quantiser of integers has a mean squared error of (step**2 - 1) / 12.
         self._offset = counts / 12 if assembler.bounds_peak else 0.5
         self._slope = np.full(allowance.shape, 2.0 if assembler.bounds_peak else 1.5)
-        guess = np.log(12 * allowance / counts + 1) / 2 * (1.0 if assembler.bounds_peak else 1.12)
-        self.position = np.clip(guess, self._lowest, self._highest)
-        self.position[assembler.subject.tolerances == 0] = np.inf
-        self.position = np.minimum(self.position, self._highest)
+        guess = np.log(12 * allowance / counts + 1) / 2 * (1.0 if assembler.bounds_peak else _DEAD_ZONE_GAIN)
+        exact = assembler.subject.tolerances == 0
+        self.position = np.where(exact, self._highest, np.clip(guess, self._lowest, self._highest))
         self.passed = np.full(allowance.shape, -np.inf)
         self._failed = np.full(allowance.shape, np.inf)
         self._shortfall = np.full(allowance.shape, np.inf)
@@ -40,7 +41,8 @@ class _Search:
 
     def steps(self) -> Reals:
         coarsest = self._assembler.coarsest
-        return np.where(self.position >= self._highest, coarsest, np.minimum(np.exp(self.position), coarsest))
+        within = np.clip(np.exp(self.position), self._assembler.finest, coarsest)
+        return np.where(self.position >= self._highest, coarsest, within)
 
     def excess(self) -> Reals:
         """Tries the present steps. Above 0 where the allowance is passed."""
@@ -73,10 +75,10 @@ class _Search:
         outside = (wanted <= self.passed) | (wanted >= self._failed)
         wanted = np.where(outside, (below + above) / 2, np.clip(wanted, below, above))
         self.position = np.where(done, below, wanted)
-        return bool(np.where(done, 0, self._shortfall).mean() > _CLOSE_ON_AVERAGE / 4)
+        return bool(np.where(done, 0, self._shortfall).mean() > _CLOSE_ON_AVERAGE)
 
     @property
-    def hopeless(self) -> np.ndarray:
+    def hopeless(self) -> Mask:
         return self._failed <= self._lowest
 
     def settle(self) -> Reals:
@@ -84,7 +86,7 @@ class _Search:
         self.position = np.where(np.isfinite(self.passed), self.passed, self.position)
         hopeless = self.hopeless
         if not self._assembler.bounds_peak:
-            for_residual = np.log(step_under_residual(np.zeros(1, dtype=np.int64)))
+            for_residual = np.log(self._assembler.steps_under_residual(0))
             self.position = np.where(hopeless, np.minimum(for_residual, self._highest), self.position)
         for attempt in range(_SETTLING_TRIALS):
             excess = self.excess()

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.codecs.arrays import Bytes, widen
 from ecgarchive.jit import kernel
 
 Cursor = NDArray[np.int64]
-Bytes = NDArray[np.uint8]
 
 _PENDING, _HELD, _POSITION, _STOP, _READING = range(5)
 CURSOR_FIELDS = 5
@@ -29,7 +29,7 @@ def code_bits(cursor: Cursor, buffer: Bytes, count: int, value: int) -> int:
     pending, held, position = cursor[_PENDING], cursor[_HELD], cursor[_POSITION]
     if cursor[_READING]:
         while held < count:
-            pending = (pending << 8) | (np.int64(buffer[position]) if position < cursor[_STOP] else 0)
+            pending = (pending << 8) | (widen(buffer[position]) if position < cursor[_STOP] else 0)
             position += 1
             held += 8
         held -= count
@@ -48,7 +48,7 @@ def code_bits(cursor: Cursor, buffer: Bytes, count: int, value: int) -> int:
 @kernel(_nrt=False)
 def finish_bits(cursor: Cursor, buffer: Bytes) -> int:
     """Skip to the end of the byte, and return the position after it."""
-    code_bits(cursor, buffer, cursor[_HELD] if cursor[_READING] else -cursor[_HELD] % 8, np.int64(0))
+    code_bits(cursor, buffer, cursor[_HELD] if cursor[_READING] else -cursor[_HELD] % 8, widen(0))
     return cursor[_POSITION]
 
 
@@ -60,7 +60,7 @@ def _code_unary(cursor: Cursor, buffer: Bytes, longest: int, value: int) -> int:
         code_bits(cursor, buffer, value + closed, closed)
         return value
     zeros = 0
-    while zeros < longest and not code_bits(cursor, buffer, np.int64(1), value):
+    while zeros < longest and not code_bits(cursor, buffer, widen(1), value):
         zeros += 1
     return zeros
 
@@ -68,7 +68,7 @@ def _code_unary(cursor: Cursor, buffer: Bytes, longest: int, value: int) -> int:
 @kernel(_nrt=False, forceinline=True)
 def code_golomb(cursor: Cursor, buffer: Bytes, shift: int, value: int) -> int:
     """A value below 2**34 in the Golomb code of parameter 2**shift, with an escape for long quotients."""
-    longest = np.int64(_LONGEST_QUOTIENT)
+    longest = widen(_LONGEST_QUOTIENT)
     quotient = _code_unary(cursor, buffer, longest, min(value >> shift, longest))
     if quotient == longest:
         quotient, shift = 0, _ESCAPE_BITS
@@ -81,5 +81,5 @@ def code_exp_golomb(cursor: Cursor, buffer: Bytes, value: int) -> int:
     length = 0
     while (value + 1) >> (length + 1):
         length += 1
-    length = _code_unary(cursor, buffer, np.int64(_ESCAPE_BITS - 1), length)
+    length = _code_unary(cursor, buffer, widen(_ESCAPE_BITS - 1), length)
     return (1 << length) + code_bits(cursor, buffer, length, value + 1 - (1 << length)) - 1

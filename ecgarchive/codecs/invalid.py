@@ -5,15 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.blocks import pack_varints, unpack_varints, unzigzag, zigzag
+from ecgarchive.codecs.arrays import Integers, Mask, Samples
 from ecgarchive.errors import DamageError
 
-Integers = NDArray[np.int64]
 
-
-def true_runs(mask: NDArray[np.bool_]) -> Integers:
+def true_runs(mask: Mask) -> Integers:
     """The start and stop of each run of True, one run a row."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
@@ -29,7 +27,7 @@ class InvalidRuns:
     length: int
 
     @classmethod
-    def find(cls, samples: NDArray[np.int32], valid: NDArray[np.bool_]) -> InvalidRuns:
+    def find(cls, samples: Samples, valid: Mask) -> InvalidRuns:
         invalid = ~valid
         joined = invalid[:, 1:] & invalid[:, :-1] & (samples[:, 1:] == samples[:, :-1])
         opens, closes = invalid.copy(), invalid
@@ -78,17 +76,17 @@ class InvalidRuns:
         )
         return InvalidRuns(starts, stops, self.values[chosen], self.channels, stop - start)
 
-    def valid(self) -> NDArray[np.bool_]:
+    def valid(self) -> Mask:
         edges = np.column_stack([self.starts, self.stops]).ravel()
         lengths = np.diff(edges, prepend=0, append=self.channels * self.length)
         return np.repeat(np.arange(lengths.size) % 2 == 0, lengths).reshape(self.channels, self.length)
 
-    def restore(self, samples: NDArray[np.int32], valid: NDArray[np.bool_]) -> None:
+    def restore(self, samples: Samples, valid: Mask) -> None:
         """Give the invalid samples their values."""
         samples[~valid] = np.repeat(self.values.astype(np.int32), self.stops - self.starts)
 
 
-def bridge(samples: NDArray[np.int32], valid: NDArray[np.bool_]) -> NDArray[np.int32]:
+def bridge(samples: Samples, valid: Mask) -> Samples:
     """Each invalid sample replaced by the last valid one before it, or else the first after it.
 
     A held value is what every method codes most cheaply, and it stays on the lattice of a rescaled channel.
@@ -100,6 +98,6 @@ def bridge(samples: NDArray[np.int32], valid: NDArray[np.bool_]) -> NDArray[np.i
     return bridged
 
 
-def live_blocks(valid: NDArray[np.bool_], edges: Integers) -> NDArray[np.bool_]:
+def live_blocks(valid: Mask, edges: Integers) -> Mask:
     """Whether each block has a valid sample. The others are stored empty and never reach a decoder."""
     return np.logical_or.reduceat(valid.any(axis=0), edges[:-1] - edges[0])

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.blocks import Blocks, Stream
 from ecgarchive.channels import INT32_MAX, INT32_MIN
 from ecgarchive.codecs.arithmetic import (
     FRESH,
     LENGTH_CONTEXTS,
-    Bytes,
     Coder,
     code_adaptive,
     code_number,
@@ -19,13 +17,10 @@ from ecgarchive.codecs.arithmetic import (
     new_coder,
     start_coder,
 )
+from ecgarchive.codecs.arrays import Bytes, Integers, Mask, Samples, widen
 from ecgarchive.codecs.batches import read_batches, write_batches
 from ecgarchive.codecs.envelope import NO_MARKER, RESIDUAL_STREAM, Envelope
 from ecgarchive.jit import kernel
-
-Integers = NDArray[np.int64]
-Samples = NDArray[np.int32]
-Mask = NDArray[np.bool_]
 
 UNBOUNDED = 2**32
 """A tolerance that no error passes."""
@@ -48,7 +43,7 @@ _CONTEXTS = _MAGNITUDE + _LEVELS * _UNARY
 @kernel(_nrt=False)
 def _within(source: Samples, samples: Samples, valid: Mask, start: int, stop: int, tolerance: int) -> bool:
     for time in range(start, stop):
-        if valid[time] and abs(np.int64(source[time]) - np.int64(samples[time])) > tolerance:
+        if valid[time] and abs(widen(source[time]) - widen(samples[time])) > tolerance:
             break
     else:
         return True
@@ -95,7 +90,7 @@ def _code_index(
     ):
         high += 1
     if high == _UNARY:
-        high += code_number(coder, buffer, contexts, np.int64(_ESCAPE), max(wanted - _UNARY, 0))
+        high += code_number(coder, buffer, contexts, widen(_ESCAPE), max(wanted - _UNARY, 0))
     size = 1 + (min(high, (1 << 36) >> shift) << shift) + code_plain(coder, buffer, shift, excess)
     return -size if negative else size
 
@@ -115,9 +110,9 @@ def _code_channel(
 ) -> None:
     """Correct one channel of one block in place. `limits` are its low, high and marker."""
     low, high, marker = limits[0], limits[1], limits[2]
-    size, cut, stop = samples.size, 0, np.int64(0)
+    size, cut, stop = samples.size, 0, widen(0)
     while stop < size:
-        start, tolerance, length = stop, np.int64(UNBOUNDED), np.int64(0)
+        start, tolerance, length = stop, widen(UNBOUNDED), widen(0)
         if not reading:
             while cut_stops[cut] <= start:
                 cut += 1
@@ -126,26 +121,26 @@ def _code_channel(
             length = cut_stops[cut] - start if cut_stops[cut] < size else 0
             if not _within(source, samples, valid, start, min(cut_stops[cut], size), tolerances[cut]):
                 tolerance = tolerances[cut]
-        stored = code_number(coder, buffer, contexts, np.int64(_TOLERANCE), (tolerance + 1) % (UNBOUNDED + 1))
+        stored = code_number(coder, buffer, contexts, widen(_TOLERANCE), (tolerance + 1) % (UNBOUNDED + 1))
         tolerance = min(stored - 1, UNBOUNDED) if stored else UNBOUNDED
-        length = code_number(coder, buffer, contexts, np.int64(_LENGTH), length)
+        length = code_number(coder, buffer, contexts, widen(_LENGTH), length)
         stop = min(start + length, size) if length else size
         weight_1 = weight_2 = 0
         if tolerance == 0:
             weights = 0 if reading else _fit_weights(source, samples, valid, start, stop)
-            weights = code_plain(coder, buffer, np.int64(11), weights)
+            weights = code_plain(coder, buffer, widen(11), weights)
             weight_1, weight_2 = (weights >> 5) - 32, (weights & 31) - 16
 
         step = 2 * tolerance + 1
         quiet_until = stop if tolerance == UNBOUNDED else start
-        activity = index = last = before_last = 0
-        base = np.int64(samples[start])
+        activity = index = last = before_last = widen(0)
+        base = widen(samples[start])
         for time in range(start, stop):
-            earlier, base = base, np.int64(samples[time])
+            earlier, base = base, widen(samples[time])
             if activity == 0 and time >= quiet_until and (time - start) % _CHUNK == 0:
                 end, least, most = min(time + _CHUNK, stop), base, base
                 for ahead in range(time, end):
-                    least, most = min(least, np.int64(samples[ahead])), max(most, np.int64(samples[ahead]))
+                    least, most = min(least, widen(samples[ahead])), max(most, widen(samples[ahead]))
                 quiet = 1 if not reading and _within(source, samples, valid, time, end, tolerance) else 0
                 if code_adaptive(
                     coder, buffer, contexts, _QUIET + _slope_class((most - least) >> 1, tolerance), quiet
@@ -156,8 +151,8 @@ def _code_channel(
             value = base
             if time >= quiet_until:
                 value += (weight_1 * last + weight_2 * before_last + 8) >> 4
-                wanted = 0 if reading else (np.int64(source[time]) - value + tolerance) // step
-                slope = _slope_class(abs(np.int64(samples[min(time + 1, stop - 1)]) - earlier), tolerance)
+                wanted = 0 if reading else (widen(source[time]) - value + tolerance) // step
+                slope = _slope_class(abs(widen(samples[min(time + 1, stop - 1)]) - earlier), tolerance)
                 index = _code_index(coder, buffer, contexts, activity, slope, index, wanted)
                 activity += ((abs(index) << 6) - activity) >> 3
                 # Only a damaged stream meets this limit, which keeps the product inside 64 bits.
@@ -165,10 +160,10 @@ def _code_channel(
                 value = min(max(value + limited * step, low), high)
                 last, before_last = value - base, last
             if value == marker and code_adaptive(
-                coder, buffer, contexts, np.int64(_MOVED), 1 if source[time] != marker else 0
+                coder, buffer, contexts, widen(_MOVED), 1 if source[time] != marker else 0
             ):
                 upwards = code_adaptive(
-                    coder, buffer, contexts, np.int64(_UPWARDS), 1 if source[time] > marker else 0
+                    coder, buffer, contexts, widen(_UPWARDS), 1 if source[time] > marker else 0
                 )
                 value = min(max(value + 2 * upwards - 1, low), high)
             samples[time] = value
@@ -206,17 +201,17 @@ def _code_blocks(
                 valid[channel, start:stop],
             )
             # A run of 1 bits is written as no bytes at all, so a block with nothing to correct is empty.
-            untouched, cut = 1, 0
+            untouched, cut = widen(1), 0
             for time in range(0 if reading else row.size):
                 while cut_stops[cut] <= time:
                     cut += 1
-                error = abs(np.int64(wanted[time]) - np.int64(row[time]))
+                error = abs(widen(wanted[time]) - widen(row[time]))
                 if row_valid[time] and error > (
                     0 if row[time] == limits[channel, 2] else tolerances[channel, cut]
                 ):
                     untouched = 0
                     break
-            if not code_plain(coder, buffer, np.int64(1), untouched):
+            if not code_plain(coder, buffer, widen(1), untouched):
                 _code_channel(
                     coder,
                     buffer,

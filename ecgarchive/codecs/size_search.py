@@ -9,14 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecgarchive.blocks import Encoded
+from ecgarchive.codecs.arrays import Reals
 from ecgarchive.codecs.assembly import Assembler
 from ecgarchive.codecs.error_search import bounded_steps
-from ecgarchive.codecs.subject import Reals
 
 _MOST_ENCODES, _MOST_MOVES = 14, 40
 _AIM, _CLOSE_ENOUGH = 0.001, 0.002
 _GRID = 64
 """Transform steps an octave: about as fine as the methods store them."""
+_FINE_GRID, _FEW_CELLS = 256, 8
+"""With too few cells to mix two steps finely, no step that a method has may be skipped."""
+_PIECE_RESOLUTION = 1 / 2048
 _USUAL_SLOPE = -0.65
 _LONGEST_JUMP = 4.0
 
@@ -35,6 +38,8 @@ class _Ladder:
         self._assemblers = assemblers
         self._ceilings = [bounded_steps(assembler) for assembler in assemblers]
         self._sizes: dict[bytes, int] = {}
+        self._cells = sum(ceiling.size for ceiling in self._ceilings)
+        self._grid = _FINE_GRID if self._cells < _FEW_CELLS else _GRID
         self.best: Fit | None = None
         scales = [assembler.subject.scales[:, None] for assembler in assemblers]
         self.lowest = (
@@ -50,14 +55,19 @@ class _Ladder:
     def encodes(self) -> int:
         return len(self._sizes)
 
+    @property
+    def resolution(self) -> float:
+        """Levels closer than this hardly differ in their coding."""
+        return _PIECE_RESOLUTION if self._assemblers[0].bounds_peak else 1 / (self._grid * self._cells)
+
     def _steps(self, level: float) -> list[Reals]:
-        cells, before, result = sum(ceiling.size for ceiling in self._ceilings), 0, []
+        before, result = 0, []
         for assembler, ceiling in zip(self._assemblers, self._ceilings, strict=True):
             octaves = level + np.log2(assembler.subject.scales)[:, None]
             if not assembler.bounds_peak:
                 # Cells reach the next step of the grid one after another, which makes the size move finely.
-                stagger = (before + np.arange(ceiling.size).reshape(ceiling.shape)) / cells
-                octaves = (np.floor(octaves * _GRID + stagger) + 0.01) / _GRID
+                stagger = (before + np.arange(ceiling.size).reshape(ceiling.shape)) / self._cells
+                octaves = (np.floor(octaves * self._grid + stagger) + 0.01) / self._grid
             result.append(np.minimum(np.maximum(2.0**octaves, assembler.finest), ceiling))
             before += ceiling.size
         return result
@@ -89,7 +99,9 @@ def fit_size(assemblers: Sequence[Assembler], max_bytes: int) -> Fit:
         size = ladder.size(level, max_bytes)
         too_fine, fitting = (too_fine, level) if size <= max_bytes else (level, fitting)
         close = max_bytes * (1 - _CLOSE_ENOUGH) <= size <= max_bytes
-        if close or too_fine >= ladder.highest or fitting <= ladder.lowest:
+        if close or fitting - too_fine < ladder.resolution / 2:
+            break
+        if too_fine >= ladder.highest or fitting <= ladder.lowest:
             break
         if ladder.encodes >= _MOST_ENCODES and fitting < math.inf:
             break

@@ -9,20 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.codecs.arrays import Integers, Mask, Reals, Samples, widen
 from ecgarchive.codecs.envelope import NO_MARKER
 from ecgarchive.codecs.invalid import InvalidRuns, bridge
 from ecgarchive.codecs.request import Group
 from ecgarchive.codecs.residual import UNBOUNDED
 from ecgarchive.jit import kernel
 
-Integers = NDArray[np.int64]
-Reals = NDArray[np.float64]
-Samples = NDArray[np.int32]
-
 # Sums of large squares round differently in whoever checks them.
 _ROUNDING_MARGIN = 1 - 1e-9
 _SCALE_SAMPLES = 100_000
-_SCALE_TO_NOISE = 16
+_SCALE_TO_NOISE, _LEAST_NOISE = 12, 2.0
 
 
 class Errors(NamedTuple):
@@ -38,7 +35,7 @@ class Errors(NamedTuple):
 def _measure(
     source: Samples,
     decoded: Samples,
-    counted: NDArray[np.bool_],
+    counted: Mask,
     low: int,
     high: int,
     spans: Integers,
@@ -50,7 +47,7 @@ def _measure(
         tolerance, total, worst = tolerances[span], 0.0, 0
         for time in range(spans[span], spans[span + 1]):
             if counted[time]:
-                error = abs(np.int64(source[time]) - min(max(np.int64(decoded[time]), low), high))
+                error = abs(widen(source[time]) - min(max(widen(decoded[time]), low), high))
                 worst = max(worst, error)
                 if error > tolerance:
                     error = (error + tolerance) % (2 * tolerance + 1) - tolerance
@@ -111,7 +108,7 @@ class Subject:
         return tolerances
 
     @cached_property
-    def _counted(self) -> NDArray[np.bool_]:
+    def _counted(self) -> Mask:
         """One row serves for all channels, if all samples are valid."""
         free = ~self.is_exact(np.arange(self.signal.spans[-1], dtype=np.int32))
         return free[None] if self.valid is None else self.valid & free
@@ -124,30 +121,38 @@ class Subject:
         return np.broadcast_to(np.column_stack(counts), self.cells)
 
     @cached_property
+    def _amplitudes_and_noise(self) -> Reals:
+        samples = self.signal.samples
+        stride = samples.shape[1] // _SCALE_SAMPLES + 1
+        result = np.empty((2, len(samples)))
+        for channel, row in enumerate(samples):
+            chosen = np.arange(0, row.size, stride)
+            if self.valid is not None and self.valid[channel, chosen].any():
+                chosen = chosen[self.valid[channel, chosen]]
+            values = row[chosen].astype(np.float64)
+            result[:, channel] = values.std(), np.median(np.abs(values - row[np.maximum(chosen - 1, 0)]))
+        return result
+
+    @property
+    def noise(self) -> Reals:
+        """Each channel's usual change from one sample to the next."""
+        return np.maximum(self._amplitudes_and_noise[1], _LEAST_NOISE)
+
+    @property
     def scales(self) -> Reals:
         """What each channel's step is proportional to when channels share a size target.
 
         Steps in proportion to the amplitudes even out the PRDs, whatever the gains. A channel of mere
         noise is taken for the signal that would have such noise, or it would use up the bytes of the rest.
         """
-        samples = self.signal.samples
-        stride = samples.shape[1] // _SCALE_SAMPLES + 1
-        scales = np.ones(len(samples))
-        for channel, row in enumerate(samples):
-            chosen = np.arange(0, row.size, stride)
-            if self.valid is not None and self.valid[channel, chosen].any():
-                chosen = chosen[self.valid[channel, chosen]]
-            values = row[chosen].astype(np.float64)
-            noise = np.median(np.abs(values - row[np.maximum(chosen - 1, 0)]))
-            scales[channel] = max(values.std(), _SCALE_TO_NOISE * max(noise, 1))
-        return scales
+        return np.maximum(self._amplitudes_and_noise[0], _SCALE_TO_NOISE * self.noise)
 
-    def is_exact(self, times: NDArray[np.integer]) -> NDArray[np.bool_]:
+    def is_exact(self, times: NDArray[np.integer]) -> Mask:
         """For rising times."""
         places = np.searchsorted(times, self.exact.ravel().astype(times.dtype))
         return np.repeat(np.arange(places.size + 1) % 2 == 1, np.diff(places, prepend=0, append=times.size))
 
-    def cut(self, edges: Integers) -> tuple[Integers, Integers, NDArray[np.bool_]]:
+    def cut(self, edges: Integers) -> tuple[Integers, Integers, Mask]:
         """Edges cut again at the exact ranges; then each piece's span, and whether it is exact."""
         cuts = np.union1d(edges, self.exact)
         return cuts, np.searchsorted(self.signal.spans, cuts[:-1], side="right") - 1, self.is_exact(cuts[:-1])
@@ -156,8 +161,8 @@ class Subject:
         errors = Errors(np.empty(self.cells), np.empty(self.cells, dtype=np.int64))
         for channel, row in enumerate(self.signal.samples):
             _measure(
-                np.require(row, requirements="CW"),
-                np.require(decoded[channel], requirements="CW"),
+                np.require(row, requirements=("C", "W")),
+                np.require(decoded[channel], requirements=("C", "W")),
                 self._counted[channel % len(self._counted)],
                 self.lows[channel],
                 self.highs[channel],
