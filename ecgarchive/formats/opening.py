@@ -19,6 +19,7 @@ from ecgarchive.formats.wfdb_header import named_files
 from ecgarchive.recording import RecordingInfo, Source
 
 _HEAD_BYTES = 4096
+_MAX_SEARCHED = 50
 # Formats with a signature come first, and text, which has none, last.
 _READERS = ("edf", "dicom", "ishne", "scp", "xml_ecg", "wfdb_record", "text")
 _FORMATS = "WFDB, EDF, BDF, DICOM, HL7 aECG, MUSE XML, Philips XML, SCP-ECG, ISHNE and tables of text"
@@ -49,7 +50,11 @@ def open_source(path: Path | str, options: ReadOptions = _DEFAULTS) -> Source:
 
 def headers_named(folder: Path, stem: str) -> list[Path]:
     """The WFDB headers of this stem, the one in the same letter case first."""
-    names = sorted(named_like(folder, stem), key=lambda name: not name.startswith(stem))
+    names = named_like(folder, stem)
+    # Thousands of files such as log.1 and log.2 must not each be read once for every other.
+    if len(names) > _MAX_SEARCHED:
+        names = [f"{stem}.hea", f"{stem}.HEA"]
+    names = sorted(names, key=lambda name: not name.startswith(stem))
     paths = (folder / name for name in names)
     return [path for path in paths if path.is_file() and reader_of(path) is wfdb_record]
 

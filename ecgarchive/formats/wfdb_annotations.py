@@ -112,7 +112,10 @@ def read_annotations(
         if not options.salvage:
             raise SourceError(f"{path} {damage}. Copy it again, or store those with --salvage.")
         warnings.append(f"Salvaged: {path.name} {damage}. Any later ones are lost.")
-    rate, fields, preamble = _read_preamble(rows)
+    try:
+        rate, fields, preamble = _read_preamble(rows)
+    except ValueError as error:
+        raise SourceError(f"The time resolution that {path} states is malformed: {error}.") from None
     # Code 0 only moves the time on.
     rows = [row for row in rows[preamble:] if row[1] or row[5]]
     symbols = SYMBOLS | {code: symbol for code, symbol, _ in fields.get("definitions", ())}

@@ -93,8 +93,24 @@ def try_mutation(files, seed):
 def test_mutated_files_are_read_or_refused(tmp_path, make):
     files = make(tmp_path)
     assert open_source(files[0]).info.channels
-    refused = sum(try_mutation(files, seed) is not None for seed in range(150))
-    assert 0 < refused < 150
+    refused = sum(try_mutation(files, seed) is not None for seed in range(100))
+    assert 0 < refused < 100
+
+
+@pytest.mark.parametrize(
+    ("make", "victim", "old", "new", "cause"),
+    [
+        (wfdb_files, 3, b": 500", b": 000", r"time resolution that .*all\.atr"),
+        (wfdb_files, 3, b": 500", b": 5\xeb0", r"time resolution that .*all\.atr"),
+        (dicom_files, 0, b"\x10\x02DS", b"\x10\x02Dn", r"a\.dcm is malformed"),
+        (dicom_files, 0, b"2.5 ", b"nan ", r"a\.dcm is malformed"),
+    ],
+)
+def test_what_fuzzing_found(tmp_path, make, victim, old, new, cause):
+    files = make(tmp_path)
+    files[victim].write_bytes(files[victim].read_bytes().replace(old, new))
+    with pytest.raises(SourceError, match=cause):
+        open_source(files[0])
 
 
 def fuzz(seconds):

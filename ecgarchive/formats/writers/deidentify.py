@@ -27,7 +27,7 @@ _NAME = re.compile(
 )
 _UNITS = {"", "v", "mv", "uv", "µv", "μv", "nv", "mmhg", "cmh2o", "kpa", "%", "nu", "bpm", "pm", "ohm", "g"}
 _UNITS |= {"degc", "°c", "s", "ms", "hz", "l", "ml", "l/min", "l/s", "adu"}
-_ANNOTATORS = USUAL_ANNOTATORS | {DETECTED, EVENTS}
+_ANNOTATORS = USUAL_ANNOTATORS | {DETECTED, EVENTS, "device", "reader"}
 _LABELS = frozenset(SYMBOLS.values()) - {COMMENT_LABEL}
 _RHYTHM_NAMES = "AB AFIB AFL B BI BII B3 IVR J N NOD P PREX SAB SBR SVTA T VF VFIB VFL VT ASYS HGEA NOISE"
 _RHYTHMS = frozenset(f"({name}" for name in _RHYTHM_NAMES.split())

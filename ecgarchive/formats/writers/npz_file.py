@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ecgarchive.formats.writers.job import Job
 from ecgarchive.formats.writers.staging import Staging
 
-_COPY_BYTES = 1 << 22
+_COPY_BYTES = 1 << 19
 _SAMPLE_TYPES = {"digital": np.int32, "valid": np.bool_, "physical": np.float64}
 
 
