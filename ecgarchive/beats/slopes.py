@@ -45,14 +45,15 @@ def _dead_ranges(digital: NDArray[np.int32], valid: NDArray[np.bool_], flat: int
     # Arithmetic in place of branches lets this loop be vectorised.
     for index in range(digital.size):
         value, counts = np.int64(digital[index]), np.int64(valid[index])
-        low, high = min(low, value + ((1 - counts) << 33)), max(high, value - ((1 - counts) << 33))
+        low = np.minimum(low, value + ((1 - counts) << 33))
+        high = np.maximum(high, value - ((1 - counts) << 33))
         total, count = total + (value & -counts), count + counts
     breaks = 0
     if count < digital.size:
         for index in range(1, digital.size):
             breaks += 1 if valid[index] != valid[index - 1] else 0
     # An extreme near the mean is the baseline of a noiseless signal, and no rail.
-    mean, margin = total / max(count, 1), (high - low) / 4
+    mean, margin = float(total) / max(float(count), 1.0), float(high - low) / 4
     ranges = np.empty((breaks + digital.size // max(railed, 1) + 2, 2), dtype=np.int64)
     found, done, probe = 0, 0, 0
     # With every sample valid, only long runs matter, and sparse probes cannot miss one.

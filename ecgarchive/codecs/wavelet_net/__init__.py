@@ -20,7 +20,9 @@ class _NetworkDecoder:
     def decode(self, blocks: Blocks) -> NDArray[np.int32]:
         edges, sizes = blocks.edges - blocks.edges[0], np.diff(blocks.edges)
         streams = [blocks.streams[name] for name in STREAMS]
-        if ((sizes < 1) | (sizes > LONGEST_FRAME)).any() or any(s.offsets.size != edges.size for s in streams):
+        if ((sizes < 1) | (sizes > LONGEST_FRAME)).any() or any(
+            s.offsets.size != edges.size for s in streams
+        ):
             raise DamageError("The block table does not fit a wavelet network.")
         samples = np.empty((self._channels, edges[-1]), dtype=np.int32)
 

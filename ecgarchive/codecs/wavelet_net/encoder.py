@@ -1,4 +1,4 @@
-"""Fitting a network to every frame. What is stored depends on the coarseness alone, never on earlier calls."""
+"""Fitting a network to every frame. The result depends on the coarseness alone, never on earlier calls."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from ecgarchive.codecs.wavelet_net.frames import (
     most_atoms,
     render,
 )
-from ecgarchive.codecs.wavelet_net.growth import NO_ATOMS, T, adapt, energy, warm_start
+from ecgarchive.codecs.wavelet_net.growth import NO_ATOMS, adapt, energy, warm_start
 from ecgarchive.codecs.wavelet_net.morlet import STEP_CODES, Atoms, Integers, Reals, network_output, step_of
 from ecgarchive.codecs.wavelet_net.quantising import quantise
 from ecgarchive.codecs.wavelet_net.streams import STREAMS, first_contexts, model_of, write_block
@@ -35,6 +35,8 @@ _FRAME_SECONDS = 10
 _SHORTEST_FRAME = 256
 _KEPT_LEVELS = 3
 _LEAST_BITS_AN_ATOM = 12
+_TRAINED_SHARE = 0.79
+"""Training aims at this share of the squared error allowed. Quantising takes the rest."""
 _ROUNDING_ERROR = 1 / 12
 _EXACT_STEP_CODE = 256
 # The relative errors from which the edges are blended over 3 and over 8 samples.
@@ -55,7 +57,7 @@ def _bytes_of(frame: Frame, size: int) -> int:
 
 def _centred(samples: Samples) -> tuple[int, Reals]:
     offset = round(float(samples.mean()))
-    return offset, samples - float(offset)
+    return offset, samples.astype(np.float64) - offset
 
 
 def _with_values(frame: Frame, samples: Samples) -> Frame:
@@ -71,7 +73,7 @@ def _as_samples(samples: Samples, offset: int, precision: float) -> Frame:
     code = max(_step_code(math.sqrt(12) * precision), _EXACT_STEP_CODE)
     while True:
         frame = _with_values(Frame(SAMPLES, offset, code), samples)
-        error = energy(render(frame, samples.size) - samples.astype(np.float64))
+        error = energy(samples.astype(np.float64) - render(frame, samples.size))
         if error <= samples.size * precision**2:
             return frame
         code = max(code - 1 - int(32 * math.log2(error / samples.size / precision**2)), _EXACT_STEP_CODE)
@@ -103,8 +105,8 @@ def fit_frame(samples: Samples, atoms: Atoms, precision: float) -> Frame:
     fallback_bytes = _bytes_of(fallback, size)
     allowed, most = _budget(fallback_bytes, size, precision)
     if most:
-        atoms, error = adapt(target, atoms, (1 - T["share"] * T["kappa"]) * allowed, most, T["fit"])
-        code = _step_code(math.sqrt(4 * T["share"] * allowed / (len(atoms) + 2)))
+        atoms, error = adapt(target, atoms, _TRAINED_SHARE * allowed, most, polish=0)
+        code = _step_code(math.sqrt(1.5 * allowed / (len(atoms) + 2)))
         points = quantise(target, atoms, step_of(code), allowed, most) if error < allowed else None
         if points is not None and len(points) <= most:
             frame = _blended(Frame(PLAIN, offset, code, points), target, allowed)
@@ -119,18 +121,20 @@ class _Cell:
     def __init__(self, samples: Samples, edges: Integers, beats: Integers) -> None:
         self.pieces = [samples[start:stop] for start, stop in pairwise(edges)]
         places = np.searchsorted(beats, edges)
-        self._beats = [beats[places[frame] : places[frame + 1]] - edges[frame] for frame in range(edges.size - 1)]
+        self._beats = [
+            beats[places[frame] : places[frame + 1]] - edges[frame] for frame in range(edges.size - 1)
+        ]
         self._levels: dict[int, list[NDArray[np.float32]]] = {}
         self._coarseness = math.nan
         self.frames: list[Frame] = []
 
     def fit(self, coarseness: float) -> None:
-        """The long training is done once for each octave of coarseness, and only adjusted here."""
+        """Networks are trained once for each octave of precision, and grown from there to the one wanted."""
         if coarseness == self._coarseness:
             return
         precision = min(max(coarseness / 3, 0.01), 2.0**33)
-        level = math.floor(math.log2(precision) / T["oct"] + T["bias"])
-        self._levels[level] = networks = self._levels.pop(level, None) or self._train(2.0 ** (level * T["oct"]))
+        level = math.ceil(math.log2(precision))
+        self._levels[level] = networks = self._levels.pop(level, None) or self._train(2.0**level)
         if len(self._levels) > _KEPT_LEVELS:
             del self._levels[next(iter(self._levels))]
         self.frames = [
@@ -149,8 +153,8 @@ class _Cell:
                 atoms = NO_ATOMS
             else:
                 if len(atoms):
-                    atoms = warm_start(target, self._beats[frame], earlier, self._beats[frame - 1], atoms) if T["warm"] else NO_ATOMS
-                atoms, _ = adapt(target, atoms[:most], (1 - T["share"] * T["kappa"]) * allowed, most, T["lvl"])
+                    atoms = warm_start(target, self._beats[frame], earlier, self._beats[frame - 1], atoms)
+                atoms, _ = adapt(target, atoms[:most], _TRAINED_SHARE * allowed, most, polish=2)
             networks.append(atoms.astype(np.float32))
             earlier = target
         return networks
@@ -186,7 +190,7 @@ class NetworkEncoder:
         blocks = list(zip(*self.fit(coarseness), strict=True))
 
         def write(block: tuple[tuple[Frame, Samples], ...], contexts: Integers) -> list[bytes]:
-            return write_block((_with_values(*pair) for pair in block), block[0][1].size, contexts)
+            return write_block([_with_values(*pair) for pair in block], block[0][1].size, contexts)
 
         def under(model: bytes) -> Encoded:
             contexts = first_contexts(model)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.codecs.wavelet_net.morlet import (
     CENTRE,
@@ -21,8 +21,9 @@ from ecgarchive.codecs.wavelet_net.training import ATOM_ENERGY, projection, trai
 from ecgarchive.jit import kernel
 
 NO_ATOMS = np.zeros((0, 3))
-_MOST_ROUNDS = 30
-T = dict(price=0.25, rit=8, frac=0.3, prune=0.35, share=0.22, kappa=0.8, fit=10, lvl=30, stages=4, sit=4, lam=0.115, warm=1, oct=1.0, bias=0.5)
+_MOST_ROUNDS = 40
+_ITERATIONS_A_ROUND = 12
+_LEAST_SHARE_OF_BEST = 0.4
 
 
 def energy(signal: Reals) -> float:
@@ -36,12 +37,12 @@ def atom_energies(atoms: Atoms) -> Reals:
 
 def size_price(error: float, count: int) -> float:
     """Near the best K, the weakest atom removes about error / K."""
-    return T["price"] * error / (count + 8) + 1e-9
+    return error / (2 * count + 16) + 1e-9
 
 
 @kernel(fastmath=True)
 def _candidates(residual: Reals) -> tuple[Reals, Reals]:
-    """Rows of translation and scale where an atom fits better than beside it, and the error it would remove."""
+    """Rows of translation and scale at which an atom fits best locally, and the error that it removes."""
     size, scale, count = residual.size, 0.7, 0
     places, gains = np.empty((6 * size + 64, 2)), np.empty(6 * size + 64)
     padded, shape = np.zeros(5 * size + 16, dtype=np.float32), np.zeros(4 * size + 16, dtype=np.float32)
@@ -86,7 +87,7 @@ def _take(residual: Reals, places: Reals, least: float, wanted: float, room: int
 def new_atoms(residual: Reals, wanted: float, room: int) -> Atoms:
     """The best few atoms for the residual, until they remove `wanted` of its energy."""
     places, gains = _candidates(residual)
-    least = T["frac"] * gains.max(initial=0)
+    least = _LEAST_SHARE_OF_BEST * gains.max(initial=0)
     strong = np.flatnonzero(gains >= least)
     order = strong[np.argsort(-gains[strong], kind="stable")]
     return _take(residual.copy(), places[order], least, wanted, min(room, order.size))
@@ -98,8 +99,11 @@ def _without_weakest(atoms: Atoms, spare: float) -> Atoms:
     return atoms[order[np.cumsum(energies[order]) > spare]]
 
 
-def adapt(target: Reals, atoms: Atoms, goal: float, most: int, iterations: int) -> tuple[Atoms, float]:
-    """A network of at most `most` atoms with a squared error near `goal` if it can be had, and that error."""
+def adapt(target: Reals, atoms: Atoms, goal: float, most: int, polish: int) -> tuple[Atoms, float]:
+    """A network of at most `most` atoms with a squared error near `goal` if it can be had, and that error.
+
+    Each round adds or removes atoms and trains them all. `polish` more rounds are spent at the goal.
+    """
     atoms = atoms.copy()
     residual = train(target, atoms, 1.0, 0)
     for _ in range(_MOST_ROUNDS):
@@ -109,20 +113,22 @@ def adapt(target: Reals, atoms: Atoms, goal: float, most: int, iterations: int) 
             atoms = np.concatenate((atoms, new_atoms(residual, (error - goal) / 2, most - len(atoms))))
         elif error < 0.97 * goal and len(fewer := _without_weakest(atoms, goal - error)) < len(atoms):
             atoms = fewer
-        elif iterations <= 0 or len(atoms) >= most:
+        elif polish <= 0 or len(atoms) >= most:
             break
         else:
-            iterations -= T["rit"]
+            polish -= 1
         price = size_price(goal, len(atoms))
-        residual = train(target, atoms, price, T["rit"])
-        starved = atom_energies(atoms) < T["prune"] / T["price"] * price
+        residual = train(target, atoms, price, _ITERATIONS_A_ROUND)
+        starved = atom_energies(atoms) < price
         if starved.any():
             atoms = atoms[~starved]
             residual = train(target, atoms, price, 1)
     return atoms, energy(residual)
 
 
-def warm_start(target: Reals, beats: Integers, earlier: Reals, earlier_beats: Integers, atoms: Atoms) -> Atoms:
+def warm_start(
+    target: Reals, beats: Integers, earlier: Reals, earlier_beats: Integers, atoms: Atoms
+) -> Atoms:
     """The atoms of the frame before, moved beat by beat to where they fit this frame.
 
     Left in place they would fit only if the frame were a whole number of beats long, so without beats
@@ -135,7 +141,9 @@ def warm_start(target: Reals, beats: Integers, earlier: Reals, earlier_beats: In
     ours, theirs = _excerpts(target, beats, window), _excerpts(earlier, earlier_beats, window)
     # Beats that a frame's end cuts off would hand on too few atoms.
     cut = (earlier_beats + window[0] < 0) | (earlier_beats + window[-1] >= earlier.size)
-    narrow = atoms[atoms[:, 2] < period / 4]
+    # Wide atoms follow the baseline and weak ones the noise, and neither repeats with the beat.
+    energies = atom_energies(atoms)
+    narrow = atoms[(atoms[:, 2] < period / 4) & (energies >= np.median(energies))]
     pieces = [NO_ATOMS]
     for beat, excerpt, (first, stop) in zip(beats, ours, _territories(beats, target.size), strict=True):
         distances = np.where(cut, np.inf, np.square(theirs - excerpt).sum(axis=1))
@@ -147,12 +155,12 @@ def warm_start(target: Reals, beats: Integers, earlier: Reals, earlier_beats: In
     return np.concatenate(pieces)
 
 
-def _excerpts(signal: Reals, beats: Integers, window: Integers) -> NDArray[np.float64]:
+def _excerpts(signal: Reals, beats: Integers, window: Integers) -> Reals:
     rows = signal.take(beats[:, None] + window, mode="clip")
     return rows - rows.mean(axis=1, keepdims=True)
 
 
-def _territories(beats: Integers, size: int) -> pairwise[tuple[int, int]]:
+def _territories(beats: Integers, size: int) -> Iterator[tuple[int, int]]:
     """A beat owns the samples from a little before its P wave on."""
     return pairwise([0, *((beats[:-1] + 2 * beats[1:]) // 3).tolist(), size])
 

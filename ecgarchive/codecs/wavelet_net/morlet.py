@@ -22,6 +22,7 @@ CENTRE = REACH * DENSITY + 1
 OCTAVES = 15
 FINEST = 256
 """Most scales in one octave of the lattice."""
+LARGEST_AMPLITUDE = 1 << 30
 STEP_CODES = 64 * 44
 
 
@@ -86,12 +87,15 @@ def lattice_atom(amplitude: int, place: int, scale_index: int, step: float) -> t
     return amplitude * step / root, place * spacing, root * root
 
 
+@kernel(_nrt=False)
+def stored_atom(points: Points, row: int, step: float) -> tuple[float, float, float]:
+    return lattice_atom(np.int64(points[row, 0]), np.int64(points[row, 1]), np.int64(points[row, 2]), step)
+
+
 @kernel
 def network_output(points: Points, step: float, size: int) -> Reals:
     output = np.zeros(size)
     for atom in range(points.shape[0]):
-        weight, translation, scale = lattice_atom(
-            np.int64(points[atom, 0]), np.int64(points[atom, 1]), np.int64(points[atom, 2]), step
-        )
+        weight, translation, scale = stored_atom(points, atom, step)
         add_atom(output, weight, translation, scale)
     return output

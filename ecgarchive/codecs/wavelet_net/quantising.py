@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from ecgarchive.codecs.wavelet_net.growth import T, atom_energies, energy, new_atoms, size_price
+from ecgarchive.codecs.wavelet_net.growth import atom_energies, energy, new_atoms, size_price
 from ecgarchive.codecs.wavelet_net.morlet import (
+    LARGEST_AMPLITUDE,
     OCTAVES,
     SMALLEST_SCALE,
     Atoms,
@@ -17,11 +18,13 @@ from ecgarchive.codecs.wavelet_net.morlet import (
     fineness,
     lattice_atom,
     lattice_scale,
+    stored_atom,
 )
 from ecgarchive.codecs.wavelet_net.training import projection, train
 from ecgarchive.jit import kernel
 
-LARGEST_AMPLITUDE = 1 << 30
+_BIT_PRICE = 0.115
+"""The squared error that one more bit removes from a uniform quantiser of step 1: ln 2 / 6."""
 _MOST_REPAIRS = 12
 
 
@@ -46,14 +49,9 @@ def _snap(residual: Reals, atoms: Atoms, step: float, bit_price: float) -> Point
             if gain > best:
                 best, points[atom, 0], points[atom, 1], points[atom, 2] = gain, amplitude, place, scale_index
         if points[atom, 0]:
-            weight, translation, scale = _atom(points, atom, step)
+            weight, translation, scale = stored_atom(points, atom, step)
             add_atom(residual, -weight, translation, scale)
     return points
-
-
-@kernel(_nrt=False)
-def _atom(points: Points, row: int, step: float) -> tuple[float, float, float]:
-    return lattice_atom(np.int64(points[row, 0]), np.int64(points[row, 1]), np.int64(points[row, 2]), step)
 
 
 @kernel
@@ -61,7 +59,7 @@ def _trim(residual: Reals, points: Points, step: float, spare: float) -> Reals:
     """Zero the amplitude of weak atoms while the error grows by less than `spare`. Returns translations."""
     translations = np.zeros(points.shape[0])
     for row in range(points.shape[0]):
-        weight, translation, scale = _atom(points, row, step)
+        weight, translation, scale = stored_atom(points, row, step)
         translations[row] = translation
         if (points[row, 0] * step) ** 2 < 2 * spare:
             product, norm = projection(residual, translation, scale)
@@ -74,15 +72,11 @@ def _trim(residual: Reals, points: Points, step: float, spare: float) -> Reals:
 
 def quantise(target: Reals, atoms: Atoms, step: float, allowed: float, most: int) -> Points | None:
     """Lattice points in order of translation with a squared error just within `allowed`, if there are any."""
-    price, bit_price = size_price(allowed, len(atoms)), T["lam"] * step * step
-    # In stages, the weakest first: training the others makes up for much of each stage's rounding.
-    free = atoms[np.argsort(atom_energies(atoms), kind="stable")]
-    residual, pieces = train(target, free, price, 0), []
-    for stages_left in range(T["stages"], 0, -1):
-        count = -(-len(free) // stages_left)
-        pieces.append(_snap(residual, free[:count], step, bit_price))
-        free = free[count:]
-        residual = train(-train(-residual, free, price, 0), free, price, T["sit"])
+    price = size_price(allowed, len(atoms))
+    # The weakest first: the finer lattices of the others can make up for some of their rounding.
+    atoms = atoms[np.argsort(atom_energies(atoms), kind="stable")]
+    residual = train(target, atoms, price, 0)
+    pieces = [_snap(residual, atoms, step, _BIT_PRICE * step * step)]
     for attempt in range(_MOST_REPAIRS):
         room = most - sum(map(len, pieces))
         if energy(residual) <= allowed or room <= 0:
@@ -93,6 +87,7 @@ def quantise(target: Reals, atoms: Atoms, step: float, allowed: float, most: int
     if energy(residual) > allowed:
         return None
     points = np.concatenate(pieces)
-    points = points[np.argsort(np.abs(points[:, 0]), kind="stable")[np.count_nonzero(points[:, 0] == 0) :]]
+    points = points[points[:, 0] != 0]
+    points = points[np.argsort(np.abs(points[:, 0]), kind="stable")]
     order = np.argsort(_trim(residual, points, step, allowed - energy(residual)), kind="stable")
     return points[order[points[order, 0] != 0]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,13 +19,21 @@ from ecgarchive.codecs.arithmetic import (
     start_coder,
 )
 from ecgarchive.codecs.wavelet_net.frames import BLENDS, SAMPLES, Frame, most_atoms
-from ecgarchive.codecs.wavelet_net.morlet import OCTAVES, STEP_CODES, Integers, Points, fineness, lattice_scale
+from ecgarchive.codecs.wavelet_net.morlet import (
+    LARGEST_AMPLITUDE,
+    OCTAVES,
+    STEP_CODES,
+    Integers,
+    Points,
+    fineness,
+    lattice_scale,
+)
 from ecgarchive.errors import DamageError
 from ecgarchive.jit import kernel
 
 STREAMS = ("weights", "translations", "scales", "samples")
 _WEIGHTS, _TRANSLATIONS, _SCALES, _SAMPLES = range(4)
-_LARGEST_AMPLITUDE, _LARGEST_VALUE = 1 << 30, 1 << 38
+_LARGEST_VALUE = 1 << 38
 # Sets of contexts for numbers overlap, since only their first few are in common use.
 _SET, _GROUPS, _GAP_CLASSES, _ACTIVITIES = 8, 8, 16, 8
 _KIND = 0
@@ -83,7 +91,9 @@ def _code_tree(coder: Coder, buffer: Bytes, contexts: Integers, first: int, bits
 def _code_header(coder: Coder, buffer: Bytes, contexts: Integers, header: Integers) -> None:
     """Kind, offset, step and K, in place."""
     header[0] = _code_tree(coder, buffer, contexts, np.int64(_KIND), np.int64(2), header[0])
-    folded = code_number(coder, buffer, contexts, np.int64(_HEADER + 32), 2 * abs(header[1]) - (header[1] < 0))
+    folded = code_number(
+        coder, buffer, contexts, np.int64(_HEADER + 32), 2 * abs(header[1]) - (header[1] < 0)
+    )
     header[1] = -((folded + 1) >> 1) if folded & 1 else folded >> 1
     if header[0] != SAMPLES:
         header[3] = code_number(coder, buffer, contexts, np.int64(_HEADER), header[3])
@@ -103,7 +113,7 @@ def _code_points(coders: Integers, buffer: Bytes, contexts: Integers, points: Po
         group = min(octave, _GROUPS - 1)
         first = _AMPLITUDE + _SET * (2 * group + was_strong)
         magnitude = 1 + code_number(weights, buffer, contexts, first, max(abs(amplitude) - 1, 0))
-        if octave >= OCTAVES or magnitude > _LARGEST_AMPLITUDE:
+        if octave >= OCTAVES or magnitude > LARGEST_AMPLITUDE:
             return False
         first = _SIGN + 2 * group + was_negative
         negative = code_adaptive(weights, buffer, contexts, first, 1 if amplitude < 0 else 0)
@@ -161,11 +171,10 @@ def _start(buffer: Bytes, bounds: Sequence[int], reading: bool) -> Integers:
     return coders
 
 
-def write_block(frames: Iterable[Frame], size: int, contexts: Integers) -> list[bytes]:
+def write_block(frames: Sequence[Frame], size: int, contexts: Integers) -> list[bytes]:
     """The block's share of each stream. The contexts are left as the block leaves them."""
-    frames = list(frames)
-    # No decision costs over two bytes, and no number takes over 81 of them.
-    room = 170 * sum(4 + len(frame.points) + frame.values.size for frame in frames)
+    # A number takes at most 40 decisions of two bytes, and 40 plain bits.
+    room = 96 * sum(4 + len(frame.points) + frame.values.size for frame in frames)
     buffer, bounds = np.empty(len(STREAMS) * room, dtype=np.uint8), range(0, (len(STREAMS) + 1) * room, room)
     coders = _start(buffer, bounds, False)
     for kind, offset, step_code, points, values in frames:
@@ -173,7 +182,10 @@ def write_block(frames: Iterable[Frame], size: int, contexts: Integers) -> list[
         fitted = _code_points(coders, buffer, contexts, points, size)
         if not (fitted and _code_values(coders[_SAMPLES], buffer, contexts, values)):
             raise RuntimeError("A frame of a wavelet network has values that its format cannot hold.")
-    return [buffer[start : finish_coder(coder, buffer)].tobytes() for start, coder in zip(bounds, coders, strict=False)]
+    return [
+        buffer[start : finish_coder(coder, buffer)].tobytes()
+        for start, coder in zip(bounds, coders, strict=False)
+    ]
 
 
 def read_block(pieces: Sequence[Bytes], channels: int, size: int, contexts: Integers) -> list[Frame]:
