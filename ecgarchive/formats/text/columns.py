@@ -118,7 +118,9 @@ def kind_of(name: str, unit: str, cells: list[str], numeric: bool) -> Kind:
         return Kind.UNSEEN
     if not numeric:
         # Numbers that carry a sign or a unit in a way we do not read must fail, not pass for notes.
-        numbers = any(is_value(cell) or re.fullmatch(r"\W*\d*[.,]?\d+\W*(?:[mµu]V)?", cell) for cell in cells)
+        numbers = any(
+            is_value(cell) or re.fullmatch(r"\W*\d*[.,]?\d+\W*(?:[mµu]V)?", cell[:99]) for cell in cells
+        )
         return Kind.SIGNAL if numbers else Kind.NOTES
     if 2 * sum(map(is_clock, cells)) >= len(cells):
         return Kind.CLOCK

@@ -142,13 +142,15 @@ def _commas_are_decimal(content: list[str], given_mark: str | None) -> bool:
     if len(values) < 0.7 * len(sample):
         return False
     above = content[: next(at for at, line in enumerate(content) if _COMMA_PAIR.fullmatch(line))]
+    if names_one_lead(above):
+        return True
     if above and not is_setting(above[-1]) and len(split_cells(above[-1], ",")) == 2:
         return False
     # No integer is written as 05 or -0, unless all are padded.
     padded = any(re.match(r"-?0\d", line) for line in values)
     fractions = not padded and any(re.search(r",0\d|^[-\u2212]0,|[eE]", line) for line in values)
     one_name = above and re.fullmatch(r"[^,]*[(\[_ ][mµμu]V[)\]]?\s*", above[-1]) and given_mark != "."
-    if fractions or one_name or names_one_lead(above):
+    if fractions or one_name:
         return True
     if given_mark:
         return given_mark == ","

@@ -82,7 +82,9 @@ def is_setting(line: str) -> bool:
 def names_one_lead(lines: list[str]) -> bool:
     """The Apple Watch ends its settings with one lead and its unit."""
     pairs = [pair for line in lines[-2:] if (pair := _pair(line))]
-    return len(pairs) == 2 and bool(_VOLTS.fullmatch(pairs[1][1])) and not re.search("[,;]", pairs[0][1])
+    if len(pairs) != 2 or not _VOLTS.fullmatch(pairs[1][1]) or re.search("[,;]", pairs[0][1]):
+        return False
+    return bool(_LEAD_WORD.match(pairs[0][1]) or re.search(r"(?<![A-Za-z])I$", pairs[0][1]))
 
 
 def read_preamble(lines: list[str], mark: str | None, warnings: list[str]) -> Preamble:
@@ -110,7 +112,7 @@ def read_preamble(lines: list[str], mark: str | None, warnings: list[str]) -> Pr
         (rate_key, rate), (_, lead), (_, preamble.unit) = pairs[-3:]
         if (found := _RATE.fullmatch(rate)) and found[2]:
             preamble.rate = preamble.rate or _rate(rate_key, rate, mark)
-        if lead.endswith(" I"):
+        if not preamble.names and lead.endswith("I"):
             preamble.names = ["I"]
     return preamble
 
