@@ -110,7 +110,9 @@ def test_a_physical_bound_is_rounded_down_for_each_channel(vault):
         Channel("ABP", wave, 250, unit="mmHg"),
     ]
     record = vault.ingest(Recording(channels), max_error="29uV")
-    assert [np.abs(error).max() for error in errors(vault, record, Recording(channels))] == [5, 8, 0]
+    assert [channel.max_error for channel in vault.audit().records[0].channels] == [5, 8, 0]
+    peaks = [np.abs(error).max() for error in errors(vault, record, Recording(channels))]
+    assert 0 < peaks[0] <= 5 < peaks[1] <= 8 and peaks[2] == 0
     assert "ABP" in record.warnings[0]
     assert Bound("0.035 mV").steps(channels[0].info) == 7
 
