@@ -18,8 +18,9 @@ from ecgarchive.errors import BoundError
 
 # Where even the finest step that fits is above this, exact coding is far too large to be worth a try.
 _NEARLY_EXACT_STEP = 4.0
-# Transforms win at low rates. Above this many bits a sample prediction is tried as well.
-_HIGH_RATE = 1.5
+# Transforms win at low rates and prediction at high ones. In bits a sample, the other mode is tried as well
+# above these rates of a transform, without and with a residual layer, and below this rate of a prediction.
+_HIGH_RATE, _HIGH_RATE_WITH_RESIDUAL, _LOW_RATE = 1.5, 0.7, 1.3
 
 
 def encode_groups(codec: str, groups: Sequence[Group], max_bytes: int | None = None) -> list[Encoded]:
@@ -53,11 +54,14 @@ def _encode_exactly(codec: Codec, subject: Subject) -> Encoded:
     return _assembler(codec, subject, PREDICTIVE).encode_exactly()
 
 
+def _rate(subjects: Sequence[Subject], encoded: Sequence[Encoded]) -> float:
+    valid = sum(one.signal.samples.size if one.valid is None else int(one.valid.sum()) for one in subjects)
+    return 8 * _size(encoded) / valid
+
+
 def _prediction_may_win(subjects: Sequence[Subject], encoded: Sequence[Encoded]) -> bool:
-    samples = sum(int(subject.counts.sum()) for subject in subjects)
-    return 8 * _size(encoded) > _HIGH_RATE * samples or any(
-        RESIDUAL_STREAM in group.blocks.streams for group in encoded
-    )
+    residual = any(RESIDUAL_STREAM in group.blocks.streams for group in encoded)
+    return _rate(subjects, encoded) > (_HIGH_RATE_WITH_RESIDUAL if residual else _HIGH_RATE)
 
 
 def _encode_bounded(codec: Codec, subject: Subject) -> Encoded:
@@ -69,10 +73,13 @@ def _encode_bounded(codec: Codec, subject: Subject) -> Encoded:
         return assembler.encode(bounded_steps(assembler))
 
     if subject.allowance is None:
-        return encode(PREDICTIVE)
-    encoded = encode(TRANSFORM)
-    if len(codec.modes) > 1 and _prediction_may_win([subject], [encoded]):
-        return min(encoded, encode(PREDICTIVE), key=lambda result: result.size)
+        encoded, other = encode(PREDICTIVE), TRANSFORM
+        doubtful = _rate([subject], [encoded]) < _LOW_RATE
+    else:
+        encoded, other = encode(TRANSFORM), PREDICTIVE
+        doubtful = _prediction_may_win([subject], [encoded])
+    if doubtful and len(codec.modes) > 1:
+        return min(encoded, encode(other), key=lambda result: result.size)
     return encoded
 
 

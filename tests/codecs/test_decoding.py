@@ -90,9 +90,16 @@ def test_parameters_tell_what_the_model_holds():
 
 
 @pytest.mark.parametrize(
-    ("bounds", "mode"), [({}, "predictive"), ({"max_error": 2}, "predictive"), ({"prd": 15}, "transform")]
+    ("bounds", "mode"),
+    [
+        ({}, "predictive"),
+        ({"max_error": 1}, "predictive"),
+        ({"max_error": 12}, "transform"),
+        ({"prd": 0.5}, "predictive"),
+        ({"prd": 15}, "transform"),
+    ],
 )
-def test_beat_chooses_its_mode_by_the_request(bounds, mode):
+def test_beat_chooses_its_mode_by_request_and_size(bounds, mode):
     group = make_group(*ecg(20), span=7200, **bounds)
     assert decoder_of("beat", group, round_trip("beat", group)[0]).parameters["mode"] == mode
 
