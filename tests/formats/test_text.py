@@ -310,3 +310,8 @@ def test_filtered_values_lie_on_no_steps_of_an_adc(tmp_path):
 def test_a_lead_is_not_taken_for_time_by_its_letter(tmp_path):
     _, channels = opened(text, tmp_path, "A,S\n1,5\n2,3\n3,4\n4,1\n", rate=Fraction(250))
     assert [channel.name for channel in channels] == ["A", "S"]
+
+
+def test_names_under_a_lead_setting_are_still_names(tmp_path):
+    _, (lead,) = opened(text, tmp_path, "Lead,Lead I\nms,uV\n0,15\n4,16\n8,17\n")
+    assert (lead.name, lead.unit, lead.rate, lead.digital.tolist()) == ("I", "uV", 250, [15, 16, 17])

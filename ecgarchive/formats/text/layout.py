@@ -142,7 +142,7 @@ def _commas_are_decimal(content: list[str], given_mark: str | None) -> bool:
     if len(values) < 0.7 * len(sample):
         return False
     above = content[: next(at for at, line in enumerate(content) if _COMMA_PAIR.fullmatch(line))]
-    if names_one_lead(above):
+    if names_one_lead(above) and not names_an_axis(split_cells(above[-1], ",")[0]):
         return True
     if above and not is_setting(above[-1]) and len(split_cells(above[-1], ",")) == 2:
         return False

@@ -174,7 +174,9 @@ def _check(options: ReadOptions) -> None:
 
 def _name_from_preamble(columns: list[Column], names: list[str]) -> None:
     filled = [column for column in columns if column.kind is not Kind.UNSEEN]
-    if len(names) != len(filled) or any(column.name for column in columns):
+    if len(names) != len(filled):
+        filled = [column for column in columns if column.kind is Kind.SIGNAL]
+    if len(names) != len(filled) or any(column.name for column in filled):
         return
     for column, name in zip(filled, names, strict=True):
         column.name = plain_lead_name(name)
