@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import ecgarchive
-from ecgarchive.cli import checking, custody, demo, reading, recovery, searching, storing
+from ecgarchive.cli import checking, custody, demo, reading, recovery, searching, storing, viewing
 from ecgarchive.cli.failures import reporting_failures
 
 app = typer.Typer(
@@ -30,6 +30,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "read": reading.read,
     "export": reading.export,
     "beats": reading.beats,
+    "plot": viewing.plot,
+    "serve": viewing.serve,
     "list": searching.list_records,
     "info": searching.info,
     "find": searching.find,
