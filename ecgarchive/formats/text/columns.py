@@ -70,7 +70,7 @@ def seconds_in(unit: str) -> Fraction | None:
 
 def names_an_axis(cell: str) -> bool:
     name, _ = _name_and_unit(cell)
-    return bool(_TIME.fullmatch(name) or _COUNTER.fullmatch(name))
+    return bool(_TIME.fullmatch(name) or _COUNTER.fullmatch(name) or seconds_in(name))
 
 
 def read_columns(
