@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -20,12 +20,14 @@ def place_samples(piece: Channel, values: NDArray[np.integer], first: int, marke
         piece.valid[target] = True if marker is None else piece.digital[target] != marker
 
 
-def empty_pieces(infos: Iterable[ChannelInfo], start: Fraction, stop: Fraction) -> list[Channel]:
+def empty_pieces(infos: Sequence[ChannelInfo], start: Fraction, stop: Fraction) -> list[Channel]:
     """This stretch of each channel as one gap, for `place_samples` to fill."""
-    pieces = []
-    for info in infos:
-        first = info.index_at(start)
-        count = max(info.index_at(stop) - first, 0)
-        digital = np.full(count, info.fill, dtype=np.int32)
+    firsts = [info.index_at(start) for info in infos]
+    counts = [max(info.index_at(stop) - first, 0) for info, first in zip(infos, firsts, strict=True)]
+    # One large allocation costs far fewer page faults than one for each channel.
+    samples, pieces, at = np.empty(sum(counts), dtype=np.int32), [], 0
+    for info, first, count in zip(infos, firsts, counts, strict=True):
+        digital, at = samples[at : at + count], at + count
+        digital.fill(info.fill)
         pieces.append(Channel.of(info.cut(first, first + count), digital, np.zeros(count, bool), first))
     return pieces
