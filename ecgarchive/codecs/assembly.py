@@ -79,10 +79,10 @@ class Assembler:
         peak_errors = (steps[:, spans] - 1) / 2
         if self._mixing:
             # Later pieces round up first: those of each span if each has an allowance, else those of the
-            # part, since every change costs bytes. Staggered channels change one at a time.
+            # part, since every change costs bytes. Staggered, they change one at a time.
             outer = self.subject.signal.spans
             start, length = (outer[spans], np.diff(outer)[spans]) if self._by_span else (0, outer[-1])
-            stagger = np.arange(len(steps))[:, None] / len(steps)
+            stagger = (np.arange(steps.size).reshape(steps.shape) / steps.size)[:, spans]
             peak_errors += (edges[:-1] - start + stagger * np.diff(edges)) / length
         return np.ascontiguousarray(np.where(exact, 0.0, np.floor(peak_errors)))
 
