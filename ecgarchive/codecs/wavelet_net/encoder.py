@@ -25,7 +25,7 @@ from ecgarchive.codecs.wavelet_net.frames import (
 )
 from ecgarchive.codecs.wavelet_net.growth import NO_ATOMS, adapt, energy, warm_start
 from ecgarchive.codecs.wavelet_net.morlet import STEP_CODES, Atoms, Integers, Reals, network_output, step_of
-from ecgarchive.codecs.wavelet_net.quantising import quantise
+from ecgarchive.codecs.wavelet_net.quantising import lattice_step, quantise
 from ecgarchive.codecs.wavelet_net.streams import STREAMS, first_contexts, model_of, write_block
 from ecgarchive.threads import map_threads
 
@@ -106,7 +106,7 @@ def fit_frame(samples: Samples, atoms: Atoms, precision: float) -> Frame:
     allowed, most = _budget(fallback_bytes, size, precision)
     if most:
         atoms, error = adapt(target, atoms, _TRAINED_SHARE * allowed, most, polish=0)
-        code = _step_code(math.sqrt(1.5 * allowed / (len(atoms) + 2)))
+        code = _step_code(lattice_step(atoms, allowed))
         points = quantise(target, atoms, step_of(code), allowed, most) if error < allowed else None
         if points is not None and len(points) <= most:
             frame = _blended(Frame(PLAIN, offset, code, points), target, allowed)

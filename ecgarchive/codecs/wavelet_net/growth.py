@@ -21,7 +21,7 @@ from ecgarchive.codecs.wavelet_net.training import ATOM_ENERGY, projection, trai
 from ecgarchive.jit import kernel
 
 NO_ATOMS = np.zeros((0, 3))
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 30
 _ITERATIONS_A_ROUND = 12
 _LEAST_SHARE_OF_BEST = 0.4
 
@@ -105,19 +105,24 @@ def adapt(target: Reals, atoms: Atoms, goal: float, most: int, polish: int) -> t
     Each round adds or removes atoms and trains them all. `polish` more rounds are spent at the goal.
     """
     atoms = atoms.copy()
-    residual = train(target, atoms, 1.0, 0)
+    residual, obtainable = train(target, atoms, 1.0, 0), np.inf
     for _ in range(_MOST_ROUNDS):
         error = energy(residual)
         if error > 1.02 * goal and len(atoms) < most:
             # Training about doubles what a new atom removes.
-            atoms = np.concatenate((atoms, new_atoms(residual, (error - goal) / 2, most - len(atoms))))
+            extra = new_atoms(residual, (error - goal) / 2, most - len(atoms))
+            obtainable = float(atom_energies(extra).mean()) if len(extra) else 0.0
+            if 1.5 * obtainable * (most - len(atoms)) < error - goal:
+                break
+            atoms = np.concatenate((atoms, extra))
         elif error < 0.97 * goal and len(fewer := _without_weakest(atoms, goal - error)) < len(atoms):
             atoms = fewer
         elif polish <= 0 or len(atoms) >= most:
             break
         else:
             polish -= 1
-        price = size_price(goal, len(atoms))
+        # In noise the best new atom is weak, and must not be priced out as soon as it is added.
+        price = min(size_price(goal, len(atoms)), 0.4 * obtainable)
         residual = train(target, atoms, price, _ITERATIONS_A_ROUND)
         starved = atom_energies(atoms) < price
         if starved.any():

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ecgarchive.codecs.wavelet_net.growth import atom_energies, energy, new_atoms, size_price
+from ecgarchive.codecs.wavelet_net.growth import atom_energies, energy, new_atoms
 from ecgarchive.codecs.wavelet_net.morlet import (
     LARGEST_AMPLITUDE,
     OCTAVES,
@@ -70,9 +70,15 @@ def _trim(residual: Reals, points: Points, step: float, spare: float) -> Reals:
     return translations
 
 
+def lattice_step(atoms: Atoms, allowed: float) -> float:
+    """A step whose rounding takes a fair share of the error allowed, and that leaves the weak atoms alive."""
+    weak = np.sort(atom_energies(atoms))[len(atoms) // 8] if len(atoms) else np.inf
+    return math.sqrt(min(1.5 * allowed / (len(atoms) + 2), 1.2 * weak))
+
+
 def quantise(target: Reals, atoms: Atoms, step: float, allowed: float, most: int) -> Points | None:
     """Lattice points in order of translation with a squared error just within `allowed`, if there are any."""
-    price = size_price(allowed, len(atoms))
+    price = step * step / 4
     # The weakest first: the finer lattices of the others can make up for some of their rounding.
     atoms = atoms[np.argsort(atom_energies(atoms), kind="stable")]
     residual = train(target, atoms, price, 0)
