@@ -17,6 +17,8 @@ from ecgarchive.archive.search import make_filter
 from ecgarchive.archive.window import ChannelChoice, choose_channels
 from ecgarchive.errors import NotFoundError, UsageError
 from ecgarchive.formats import Exported, export, write_csv
+from ecgarchive.formats.writers.job import Job
+from ecgarchive.formats.writers.patient_csv import write_tables
 from ecgarchive.formats.writers.staging import staged
 from ecgarchive.times import Time, seconds_into, wall_microseconds, zone_seconds
 
@@ -40,6 +42,7 @@ def export_record(reader: Reader, wanted: Range, output: Output, options: Export
     common: dict[str, Any] = {
         "digital": options.digital,
         "offset": source.offset,
+        "lead_in": source.lead_in,
         "bound": source.bound,
     }
     if isinstance(output, str | os.PathLike):
@@ -115,19 +118,20 @@ def _present(record: Record, channels: ChannelChoice) -> list[int]:
 def export_patient(
     reader: Reader, ranges: list[Range], output: Output, digital: bool, force: bool
 ) -> Exported:
-    from ecgarchive.formats.writers.patient_csv import Piece, write_pieces
-
     sources = [
         RecordSource(reader, reader.open(record_id), start, stop, chosen, bare=True)
         for record_id, start, stop, chosen in ranges
     ]
-    pieces = [Piece(source, source.offset, source.lead_in) for source in sources]
-    warnings = [f"{source.info.name}: {source.bound}" for source in sources if source.bound]
+    jobs = [Job(source, source.bound, digital, source.offset, source.lead_in) for source in sources]
+
+    def warnings() -> list[str]:
+        return [f"{job.info.name}: {text}" for job in jobs for text in (job.bound, *job.warnings) if text]
+
     if not isinstance(output, str | os.PathLike):
         for source in sources:
             source.check()
-        write_pieces(pieces, output, digital)
-        return Exported((), warnings)
+        write_tables(jobs, output)
+        return Exported((), warnings())
     path = Path(output)
     if path.suffix.lower() != ".csv":
         raise UsageError(
@@ -135,5 +139,5 @@ def export_patient(
         )
     _refuse_inside(reader.repository, path)
     with staged(path, force) as staging, staging.main.open("w", encoding="utf-8", newline="") as stream:
-        write_pieces(pieces, stream, digital)
-    return Exported(tuple(staging.files), warnings)
+        write_tables(jobs, stream)
+    return Exported(tuple(staging.files), warnings())

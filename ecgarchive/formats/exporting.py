@@ -43,26 +43,32 @@ def export(
     bound: str | None = None,
     digital: bool = False,
     offset: Fraction = Fraction(0),
+    lead_in: Fraction = Fraction(0),
     deidentify: bool = False,
     force: bool = False,
 ) -> Exported:
     """Write all of `source`, or nothing.
 
     `bound` is a sentence that states a lossy record's bound. `offset` is a window's place in its record,
-    for time columns; `source.info.start` is the window's own start. `digital` leaves physical values out
-    of CSV and NPZ; the other formats always hold integers.
+    for time columns; `source.info.start` is the window's own start. CSV and NPZ leave out the first
+    `lead_in` seconds, which the other formats need so that all channels begin together. `digital` leaves
+    physical values out of CSV and NPZ; the other formats always hold integers.
     """
     path = Path(path)
     format = _format_of(path, format)
     if format == "wfdb" and path.name and not path.suffix:
         path = path.with_suffix(".hea")
-    job = Job(source, bound, digital, exact_fraction(offset))
+    job = Job(source, bound, digital, exact_fraction(offset), lead_in)
     if deidentify:
         from ecgarchive.formats.writers.deidentify import Deidentified
 
         reduced = Deidentified(source)
         job.source, job.is_deidentified, job.warnings = reduced, True, list(reduced.warnings)
         job.bound = bound and reduced.without_names(bound)
+    if lead_in and format not in ("csv", "npz"):
+        job.warn(
+            f"The file begins {float(lead_in):.6g} s early, at an instant when every channel has a sample."
+        )
     _, module, function = _WRITERS[format]
     write = getattr(importlib.import_module(f"ecgarchive.formats.writers.{module}"), function)
     with staged(path, force) as staging:
@@ -76,10 +82,11 @@ def write_csv(
     *,
     digital: bool = False,
     offset: Fraction = Fraction(0),
+    lead_in: Fraction = Fraction(0),
     bound: str | None = None,
 ) -> list[str]:
     """Write a plain table. Returns what it has no place for, the bound first, to be shown beside it."""
-    job = Job(source, bound, digital, exact_fraction(offset), warnings=[bound] if bound else [])
+    job = Job(source, bound, digital, exact_fraction(offset), lead_in, warnings=[bound] if bound else [])
     write_table(job, text_stream)
     return job.warnings
 

@@ -25,7 +25,7 @@ def plain_lead_name(name: str) -> str:
 
 
 def median_name(lead: str) -> str:
-    return f"{lead} (median)"
+    return f"{lead} (median beat)"
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def subtracted_sections():
 def test_reference_beat_subtraction_is_undone(tmp_path):
     source, channels = opened(scp, tmp_path, scp_record(subtracted_sections()))
     assert np.array_equal([channel.digital for channel in channels[:3]], LEADS)
-    assert (channels[3].name, channels[3].gain, len(channels[3])) == ("I (median)", 0.2, 20)
+    assert (channels[3].name, channels[3].gain, len(channels[3])) == ("I (median beat)", 0.2, 20)
     assert source.info.annotations[0].tick.tolist() == [19, 49, 79]
 
 

@@ -43,7 +43,7 @@ def test_aecg_leads_recorded_one_after_another_keep_their_times(tmp_path):
 
 def test_muse_keeps_the_stored_leads_then_the_medians(tmp_path):
     source, channels = opened(xml_ecg, tmp_path, MUSE)
-    assert [channel.name for channel in channels] == ["I", "aVR", "I (median)", "aVR (median)"]
+    assert [channel.name for channel in channels] == ["I", "aVR", "I (median beat)", "aVR (median beat)"]
     assert np.array_equal(channels[1].digital, LEADS[1]) and np.allclose(
         channels[1].physical, 4.88 * LEADS[1]
     )
@@ -140,7 +140,7 @@ def test_real_philips_files_agree_with_sierraecg(data, name):
     recording = xml_ecg.open_source(data / "sierra" / name, ReadOptions())
     theirs = sierraecg.read_file(str(data / "sierra" / name), include_repbeats=True)
     expected = {lead.label: lead.samples.tolist() for lead in theirs.leads}
-    expected |= {f"{label} (median)": beat.samples.tolist() for label, beat in theirs.repbeats.items()}
+    expected |= {f"{label} (median beat)": beat.samples.tolist() for label, beat in theirs.repbeats.items()}
     assert {channel.name: channel.digital.tolist() for channel in recording.channels} == expected
     assert recording.warnings == []
 

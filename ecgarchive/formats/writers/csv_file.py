@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, TextIO
 
@@ -16,6 +17,7 @@ from ecgarchive.errors import ExportError
 from ecgarchive.formats.writers.job import Job, one_line, plain_decimal
 from ecgarchive.formats.writers.staging import Staging
 
+TIME_HEADING = "time [s]"
 # A cell of text takes some ten times the memory of its sample.
 _CHUNK_SAMPLES = 1 << 19
 # A spreadsheet may split at semicolons too, whatever the quotes say.
@@ -25,7 +27,7 @@ _FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[-=+@＝＋－＠])""")
 def write(job: Job, staging: Staging) -> None:
     with staging.main.open("w", encoding="utf-8", newline="") as stream:
         if job.bound:
-            stream.write(f"# {_harmless(job.bound).replace(chr(34), chr(39))}\n")
+            stream.write(f"# {harmless(job.bound).replace(chr(34), chr(39))}\n")
         write_table(job, stream)
     if any(len(annotations) and annotations.source != DETECTED for annotations in job.info.annotations):
         job.warn("CSV has no place for annotations; they are not written.")
@@ -42,15 +44,25 @@ def write_table(job: Job, stream: TextIO) -> None:
     channels = job.info.channels
     if not channels:
         raise ExportError("There are only annotations, which CSV cannot hold. Export as EDF, WFDB or NPZ.")
-    headings = [f"{c.name} [{c.unit}]" if c.unit and not job.digital else c.name for c in channels]
-    csv.writer(stream, lineterminator="\n").writerow(["time [s]", *map(_harmless, headings)])
+    csv.writer(stream, lineterminator="\n").writerow([TIME_HEADING, *headings(job)])
+    stream.writelines(table_text(job))
+
+
+def headings(job: Job) -> list[str]:
+    named = (f"{c.name} [{c.unit}]" if c.unit and not job.digital else c.name for c in job.info.channels)
+    return list(map(harmless, named))
+
+
+def table_text(job: Job) -> Iterator[str]:
+    """The rows, many at a time."""
+    channels = job.info.channels
     for channel in channels:
         if job.digital and channel.recalibrations:
             job.warn(f"The calibration of {channel.name!r} changes, so its integers are not on one scale.")
     decimals = _time_decimals(channels, job.offset)
     # Rates that share few sampling times give rows that are mostly empty cells.
     samples = _CHUNK_SAMPLES // len({channel.rate for channel in channels})
-    for start, _, pieces in job.chunks(samples=samples):
+    for start, _, pieces in job.chunks(job.lead_in, samples=samples):
         keys = [
             (info.rate, info.index_at(start), len(piece))
             for info, piece in zip(channels, pieces, strict=True)
@@ -69,10 +81,10 @@ def write_table(job: Job, stream: TextIO) -> None:
                 cells = spread
             blocks += [comma, cells]
         # Cells are padded with NULs to one width, which go once the rows are laid side by side.
-        stream.write(np.hstack([*blocks, newline]).tobytes().translate(None, b"\0").decode("ascii"))
+        yield np.hstack([*blocks, newline]).tobytes().translate(None, b"\0").decode("ascii")
 
 
-def _harmless(text: str) -> str:
+def harmless(text: str) -> str:
     return _FORMULA.sub(r"\1'", one_line(text))
 
 

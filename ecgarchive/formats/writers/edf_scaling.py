@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.channels import ChannelInfo
+from ecgarchive.channels import ChannelInfo, common_rate
 from ecgarchive.errors import ExportError
 from ecgarchive.formats.edf_header import number_in
-from ecgarchive.formats.writers.job import Contents, Job, common_rate, plain_decimal
+from ecgarchive.formats.writers.job import Contents, Job, plain_decimal
 
 _WIDTH = 8
 _MAX_RECORDS = 10**_WIDTH - 1

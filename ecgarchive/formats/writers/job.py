@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from fractions import Fraction
@@ -52,6 +51,8 @@ class Job:
     bound: str | None = None
     digital: bool = False
     offset: Fraction = Fraction(0)
+    lead_in: Fraction = Fraction(0)
+    """Seconds before the window that are there only so that all channels begin together."""
     is_deidentified: bool = False
     warnings: list[str] = field(default_factory=list)
 
@@ -165,12 +166,6 @@ def _as_texts(annotator: Annotations, is_alone: bool) -> Iterator[tuple[int, int
 
 def one_line(text: str) -> str:
     return _CONTROL.sub(" ", text).strip()
-
-
-def common_rate(channels: Iterable[ChannelInfo]) -> Fraction:
-    """The greatest rate of which each channel's is a whole multiple."""
-    rates = [channel.rate for channel in channels]
-    return Fraction(math.gcd(*(r.numerator for r in rates)), math.lcm(*(r.denominator for r in rates)))
 
 
 def plain_decimal(value: float | Fraction) -> str:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.formats.writers.job import Job
 from ecgarchive.formats.writers.staging import Staging
+from ecgarchive.times import clock_at
 
 _COPY_BYTES = 1 << 19
 _SAMPLE_TYPES = {"digital": np.int32, "valid": np.bool_, "physical": np.float64}
@@ -21,7 +22,7 @@ _SAMPLE_TYPES = {"digital": np.int32, "valid": np.bool_, "physical": np.float64}
 def write(job: Job, staging: Staging) -> None:
     kinds = ("digital", "valid") if job.digital else tuple(_SAMPLE_TYPES)
     # A zip file takes one array after another, while the channels arrive side by side.
-    for _, _, pieces in job.chunks():
+    for _, _, pieces in job.chunks(job.lead_in):
         for index, piece in enumerate(pieces):
             for kind in kinds:
                 with (staging.scratch / f"{kind}_{index}").open("ab") as spool:
@@ -30,9 +31,10 @@ def write(job: Job, staging: Staging) -> None:
         for name, array in _descriptions(job).items():
             _add(archive, name, array.dtype, array.shape, [array.tobytes()])
         for index, channel in enumerate(job.info.channels):
+            length = channel.length - channel.index_at(job.lead_in)
             for kind in kinds:
-                blocks = _drain(staging.scratch / f"{kind}_{index}") if channel.length else ()
-                _add(archive, f"{kind}_{index}", np.dtype(_SAMPLE_TYPES[kind]), (channel.length,), blocks)
+                blocks = _drain(staging.scratch / f"{kind}_{index}") if length else ()
+                _add(archive, f"{kind}_{index}", np.dtype(_SAMPLE_TYPES[kind]), (length,), blocks)
         for index, annotator in enumerate(job.info.annotations):
             columns: dict[str, NDArray[Any]] = {**annotator.columns}
             del columns["tick"]
@@ -50,11 +52,18 @@ def write(job: Job, staging: Staging) -> None:
 
 
 def _descriptions(job: Job) -> dict[str, NDArray[Any]]:
-    info, channels = job.info, job.info.channels
+    info, start = job.info, clock_at(job.info.start, job.lead_in)
+    firsts = [channel.index_at(job.lead_in) for channel in info.channels]
+    channels = [
+        channel.cut(first, channel.length) for channel, first in zip(info.channels, firsts, strict=True)
+    ]
     arrays: dict[str, Any] = {
         "record": info.name,
-        "start": info.start.isoformat() if info.start else "",
-        "offset": float(job.offset),
+        "start": start.isoformat() if start else "",
+        "offset": float(job.offset + job.lead_in),
+        "offsets": [
+            float(job.offset + first / each.rate) for first, each in zip(firsts, channels, strict=True)
+        ],
         "patient": info.patient or "",
         "bound": job.bound or "",
         "comments": np.array(info.comments, dtype=np.str_),

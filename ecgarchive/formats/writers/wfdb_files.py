@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.channels import INT32_MAX, ChannelInfo
+from ecgarchive.channels import INT32_MAX, ChannelInfo, common_rate
 from ecgarchive.errors import ExportError, UsageError
 from ecgarchive.formats.fields import written_rate
 from ecgarchive.formats.wfdb_annotations import annotation_candidates, is_annotation_file
@@ -20,7 +20,6 @@ from ecgarchive.formats.wfdb_header import EXACT_BASELINE, FORMAT_BITS, NO_FILE
 from ecgarchive.formats.writers.job import (
     Contents,
     Job,
-    common_rate,
     interleave,
     little_endian,
     one_line,
