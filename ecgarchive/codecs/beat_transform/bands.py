@@ -9,22 +9,20 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.arithmetic import FRESH, ONE, Bytes, Coder, code_adaptive, code_bit, code_plain
 from ecgarchive.codecs.beat_transform.context import (
-    LAST,
-    MEMORY,
-    RECENT,
-    RECENT_RATE,
+    FIRST_WEIGHTS,
     ROWS,
     Grid,
     Integers,
+    Six,
     band_edges,
     expect,
     finish_band,
+    follow,
     learn,
     phase_of,
     start_band,
-    start_lead,
 )
-from ecgarchive.codecs.beat_transform.odds import EVEN, code_index
+from ecgarchive.codecs.beat_transform.odds import EVEN, code_index, code_inline
 from ecgarchive.codecs.lifting import Values, forward_97, inverse_97
 from ecgarchive.jit import kernel
 
@@ -36,7 +34,7 @@ OWN_UNIT, LEAD_BITS = 1 / 16, 12
 LEAD_UNIT = 1 / (1 << LEAD_BITS)
 LOW_BAND_TAP = 13
 MAX_TAP = 1 << 24
-_MAX_VALUE = 2.0**48
+_MIN_VALUE, _MAX_VALUE = 2.0**-20, 2.0**48
 _RARE = ONE // 8
 
 NOTCHES = 64
@@ -97,10 +95,8 @@ def _code_lead_taps(
             zeros += 1
         while spread < 7 and 2 * (total >> zeros) > (lead << spread) * 1.4:
             spread += 1
-        zeros, spread = (
-            code_plain(coder, buffer, 4, zeros),
-            code_plain(coder, buffer, 3 if lead > 1 else 0, spread),
-        )
+        zeros = code_plain(coder, buffer, 4, zeros)
+        spread = code_plain(coder, buffer, 3 if lead > 1 else 0, spread)
     expected = float(1 << spread) if lead > 1 else 6.0
     for tap in range(OWN_TAPS, OWN_TAPS + lead):
         weight = int(taps[band - 1, tap]) if band else 0
@@ -110,6 +106,30 @@ def _code_lead_taps(
         taps[band, tap] = weight
 
 
+@kernel(_nrt=False)
+def _code_values(
+    coder: Coder,
+    buffer: Bytes,
+    values: Integers,
+    grid: Grid,
+    phases: Integers,
+    level: int,
+    prior: float,
+    weights: Six,
+) -> Six:
+    state, last, recent = 0, prior, prior
+    for place in range(values.size):
+        phase = phase_of(phases, level, place, values.size)
+        expected, terms = expect(weights, grid, place, phase, last, recent)
+        wanted = int(values[place])
+        index = code_inline(coder, buffer, expected, state & 1, (wanted + int(wanted > 0)) >> 1)
+        size = max(2 * abs(index) - (state & 1), 0)
+        values[place], last = -size if index < 0 else size, float(size)
+        weights, recent = learn(weights, grid, place, phase, expected, terms, last), follow(recent, last)
+        state = int(NEXT_STATE[np.uint64(2 * state + (index & 1))])
+    return weights
+
+
 @kernel
 def code_bands(
     coder: Coder, buffer: Bytes, values: Integers, taps: Integers, template: Grid, phases: Integers
@@ -117,11 +137,10 @@ def code_bands(
     """Write `values` and `taps`, or read into them if they are all zero."""
     leads, length = values.shape
     levels = taps.shape[1] - 1
-    memory, grid = np.zeros(MEMORY), np.zeros((ROWS, length))
+    grid = np.zeros((ROWS, length))
     flags = np.full(levels + 1, FRESH)
     for lead in range(leads):
-        row, prior, empty = values[lead], 0.0, 0
-        start_lead(memory)
+        row, prior, empty, weights = values[lead], 0.0, 0, FIRST_WEIGHTS
         for band in range(levels + 1):
             first, stop = band_edges(length, levels, band)
             if lead:
@@ -141,24 +160,10 @@ def code_bands(
                     own[0] = usual
                 if band == 0:
                     prior = float(1 << code_plain(coder, buffer, 4, opening_exponent(row, first, stop)))
-                prior = max(prior, 0.05)
-                start_band(memory, grid, template[lead], levels, band, prior)
-                level, state, last, recent = min(levels + 1 - band, levels), 0, prior, prior
-                for place in range(first, stop):
-                    phase = phase_of(phases, level, place - first, stop - first)
-                    shared = expect(memory, grid, place, phase)
-                    expected = shared + memory[LAST] * last + memory[RECENT] * recent
-                    wanted = (abs(row[place]) + 1) >> 1
-                    index = code_index(
-                        coder, buffer, expected, state & 1, -wanted if row[place] < 0 else wanted
-                    )
-                    size = max(2 * abs(index) - (state & 1), 0)
-                    row[place] = -size if index < 0 else size
-                    learn(memory, grid, phase, shared, last, recent, float(size))
-                    state = int(NEXT_STATE[2 * state + (index & 1)])
-                    last = float(size)
-                    recent += RECENT_RATE * (last - recent)
-            prior = finish_band(grid, row, first, stop, empty != 0)
+                start_band(grid, row, template[lead], levels, band, prior)
+                level = min(levels + 1 - band, levels)
+                weights = _code_values(coder, buffer, row[first:stop], grid, phases, level, prior, weights)
+            prior = finish_band(grid, row, first, stop)
 
 
 @kernel(_nrt=False)
@@ -172,6 +177,8 @@ def dequantise(values: Integers, taps: Integers, step: float, first: int, stop: 
     last = earlier = 0.0
     for place in range(first, stop):
         value = float(values[place]) + (one * last + two * earlier)
+        if abs(value) < _MIN_VALUE:
+            value = 0.0
         last, earlier = max(-_MAX_VALUE, min(value, _MAX_VALUE)), last
         news[place] = last * step
 

@@ -29,8 +29,7 @@ _MAX_NUMBER = 1 << 24
 
 _SPREAD_RATE = 0.1
 _OPENING = 2.0
-_SEEN = 1
-_FOLLOWED = 3
+_SEEN, _FOLLOWED = 4, 12
 
 
 class Window(NamedTuple):
@@ -47,73 +46,75 @@ class Window(NamedTuple):
 
 
 BEFORE = 30
-LENGTH = 92
+LENGTH = 100
 RAMP = 20
 DEPTH = 1
 
 
 @kernel(_nrt=False)
-def interval_series(earlier: int, later: int) -> int:
-    return 0 if earlier == later else 1 if later > earlier else 2
+def _code_class(coder: Coder, buffer: Bytes, shares: Integers, followers: Integers, wanted: int) -> int:
+    """Each class is as likely as its share plus its count after the class before. Both then grow."""
+    remaining = kind = 0
+    for other in range(shares.size):
+        remaining += int(shares[other] + followers[other])
+    while kind < shares.size - 1:
+        share = int(shares[kind] + followers[kind])
+        if code_bit(coder, buffer, max(1, share * ONE // remaining), 1 if wanted == kind else 0):
+            break
+        remaining -= share
+        kind += 1
+    shares[kind] += _SEEN
+    followers[kind] += _FOLLOWED
+    return kind
+
+
+@kernel(_nrt=False)
+def _code_next(coder: Coder, buffer: Bytes, series: Integers, state: Values, wanted: int) -> int:
+    """The next number of a series. `state` is its running guess and spread, zeros before the first."""
+    persistence, opening = int(series[PERSISTENCE]) / 8, state[1] == 0.0
+    if opening:
+        state[0] = float(series[MEAN])
+        state[1] = ((2 + (int(series[SPREAD]) & 1)) << (int(series[SPREAD]) >> 1)) / 8
+    guess = int(np.floor(state[0] + 0.5))
+    expected = state[1] * (1.0 + _OPENING * persistence) if opening else state[1]
+    number = guess + code_index(coder, buffer, expected, EVEN, wanted - guess)
+    number = max(-_MAX_NUMBER, min(number, _MAX_NUMBER))
+    state[0] += (number - state[0]) * (0.75 if opening else persistence)
+    if not opening:
+        state[1] += _SPREAD_RATE * (2.0 * abs(number - guess) + 0.02 - state[1])
+    return number
 
 
 @kernel
 def code_beats(
-    coder: Coder, buffer: Bytes, beats: Integers, classes: Integers, series: Integers, reach: int, length: int
+    coder: Coder, buffer: Bytes, beats: Integers, classes: Integers, series: Integers, length: int
 ) -> int:
-    """Write or read the rows of `beats`; returns their number. `reach` and `length` are in grains."""
+    """Write or read the rows of `beats`, in a block of `length` grains. Returns their number, or -1."""
     usual = max(int(series[0, MEAN]), 1)
-    count = length // usual + 1 + code_index(coder, buffer, 5.0, EVEN, len(beats) - length // usual - 1)
+    likely = length // usual + 1
+    count = likely + code_index(coder, buffer, 5.0, EVEN, len(beats) - likely)
     if count < 0 or count > len(beats):
         return -1
-    kinds = len(classes)
-    seen, followed = np.zeros(kinds, dtype=np.int64), np.zeros((kinds, kinds), dtype=np.int64)
-    guesses, spreads = np.empty(len(series)), np.empty(len(series))
-    fresh = np.ones(len(series), dtype=np.int64)
-    for row in range(len(series)):
-        guesses[row], spreads[row] = (
-            series[row, MEAN],
-            0.125 * (2 + (series[row, SPREAD] & 1)) * (1 << (series[row, SPREAD] >> 1)),
-        )
-    earlier = 0
+    followers = np.zeros((len(classes), len(classes)), dtype=np.int64)
+    shares, states = np.zeros(len(classes), dtype=np.int64), np.zeros((len(series), 2))
+    for kind in range(len(classes)):
+        shares[kind] = classes[kind, SHARE]
+    earlier = position = 0
     for beat in range(count):
-        remaining = 0
-        for kind in range(kinds):
-            remaining += classes[kind, SHARE] + _SEEN * seen[kind] + _FOLLOWED * followed[earlier, kind]
-        kind = 0
-        while kind < kinds - 1:
-            share = classes[kind, SHARE] + _SEEN * seen[kind] + _FOLLOWED * followed[earlier, kind]
-            chance = max(1, int(share * ONE // remaining))
-            if code_bit(coder, buffer, chance, 1 if beats[beat, CLASS] == kind else 0):
-                break
-            remaining -= share
-            kind += 1
-        beats[beat, CLASS] = kind
-        seen[kind] += 4
-        followed[earlier, kind] += 4
-        for column in range(WEIGHTS - 1, WEIGHTS + classes[kind, FACTORS]):
-            if column >= WEIGHTS:
-                row, base = INTERVAL_SERIES + classes[kind, FIRST_SHAPE] + 1 + column - WEIGHTS, 0
-            elif beat:
-                row, base, column = interval_series(earlier, kind), int(beats[beat - 1, POSITION]), POSITION
-            else:
-                guess = usual // 2 - reach
-                beats[0, POSITION] = guess + code_index(
-                    coder, buffer, 0.6 * usual, EVEN, beats[0, POSITION] - guess
-                )
-                continue
-            guess = int(np.floor(guesses[row] + 0.5))
-            spread = spreads[row] * (1.0 + _OPENING * fresh[row] * series[row, PERSISTENCE] / 8)
-            error = code_index(coder, buffer, spread, EVEN, beats[beat, column] - base - guess)
-            number = max(-_MAX_NUMBER, min(guess + error, _MAX_NUMBER))
-            beats[beat, column] = base + number
-            if fresh[row]:
-                guesses[row] += (number - guesses[row]) * (0.5 if series[row, PERSISTENCE] else 0.0) * 1.6
-            else:
-                guesses[row] += (number - guesses[row]) * (series[row, PERSISTENCE] / 8)
-                spreads[row] += _SPREAD_RATE * (2.0 * abs(number - guess) + 0.02 - spreads[row])
-            fresh[row] = 0
-        earlier = kind
+        kind = _code_class(coder, buffer, shares, followers[earlier], int(beats[beat, CLASS]))
+        interval = int(beats[beat, POSITION]) - position
+        if beat:
+            row = 0 if kind == earlier else 1 if kind > earlier else 2
+            position += _code_next(coder, buffer, series[row], states[row], interval)
+        else:
+            position = code_index(coder, buffer, 0.5 * usual, EVEN, interval)
+        position = max(-_MAX_NUMBER, min(position, _MAX_NUMBER))
+        beats[beat, POSITION], beats[beat, CLASS], earlier = position, kind, kind
+        for factor in range(classes[kind, FACTORS]):
+            row, column = INTERVAL_SERIES + classes[kind, FIRST_SHAPE] + 1 + factor, WEIGHTS + factor
+            beats[beat, column] = _code_next(
+                coder, buffer, series[row], states[row], int(beats[beat, column])
+            )
     return count
 
 
@@ -156,7 +157,7 @@ def draw_beats(
     length = shapes.shape[2]
     positions = np.empty(len(beats), dtype=np.int64)
     for beat in range(len(beats)):
-        positions[beat] = max(-2 * _MAX_NUMBER, min(beats[beat, POSITION], 2 * _MAX_NUMBER)) * grain
+        positions[beat] = beats[beat, POSITION] * grain
     phases, taps, shape = np.zeros(count, dtype=np.int64), np.empty(TAPS), np.zeros(length + TAPS)
     for beat in range(len(beats)):
         start, stop = extent(positions, beat, before, length, ramp)

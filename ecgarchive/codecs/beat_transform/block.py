@@ -38,8 +38,8 @@ def code_header(
         notches[lead] = notch
     if len(section.classes) == 0:
         return beats[:0]
-    reach, grains = ((samples << FINE_BITS) // section.grain for samples in (window.before, length))
-    count = code_beats(coder, buffer, beats, section.classes, section.series, reach, grains)
+    grains = (length << FINE_BITS) // section.grain
+    count = code_beats(coder, buffer, beats, section.classes, section.series, grains)
     if count < 0:
         raise DamageError("A block of the transform codec has an impossible number of beats.")
     return beats[:count]

@@ -23,9 +23,9 @@ Singles = NDArray[np.float32]
 _CANDIDATES = 160
 _DIMENSIONS = 16.0
 """About how many numbers describe a beat in one lead, for estimates of bits from distances."""
-_FLOOR = 30.0
-_CHOICE_BITS = 3.0
-_CLASS_COST = 4.0
+_FLOOR = 60.0
+_CHOICE_BITS = 6.0
+_CLASS_COST = 12.0
 _ROUNDS = 2
 _CORE_BEFORE = 0.12
 _CORE_AFTER = 0.3

@@ -3,82 +3,72 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from ecgarchive.codecs.beat_transform.bands import Bands, analyse, synthesise
-from ecgarchive.codecs.beat_transform.beats import (
-    BEAT_COLUMNS,
-    CLASS,
-    FINE_BITS,
-    INTERVAL_SERIES,
-    MAX_SHAPES,
-    WEIGHTS,
-    Window,
-)
+from ecgarchive.codecs.beat_transform.beats import BEAT_COLUMNS, CLASS, FINE_BITS, WEIGHTS, Window, draw_beats
 from ecgarchive.codecs.beat_transform.classes import Singles, beat_masks, classify, cut_beats
-from ecgarchive.codecs.beat_transform.context import Grid, Integers
-from ecgarchive.codecs.beat_transform.factors import (
-    WEIGHT_STEP,
-    Factors,
-    find_factors,
-    fit_weights,
-    mean_shape,
-    rough_bits,
-    shape_bits,
-    transformed,
-)
-from ecgarchive.codecs.beat_transform.model import MAX_FINENESS, Section, shape_steps
-from ecgarchive.codecs.beat_transform.trellis import quantise
+from ecgarchive.codecs.beat_transform.context import Integers
+from ecgarchive.codecs.beat_transform.factors import WEIGHT_STEP, mean_shape
+from ecgarchive.codecs.beat_transform.model import Section, pack_section, shape_steps
+from ecgarchive.codecs.beat_transform.series import Series, describe
+from ecgarchive.codecs.beat_transform.shapes import BeatClass, design_class
 from ecgarchive.codecs.lifting import Values
 from ecgarchive.jit import kernel
 
-_BEAT_BITS = 6.0
-"""About what a beat's position and class cost."""
-_DROP = 0.0
-_SHAPE_FINENESS = 0.0
-_GRAIN = 1.0
-_DEAD_ZONE = 0.1
+_GRAIN = 0.8
 _WANDER = 0.25
+_QUICK_WANDER = 0.2
 _MEDIAN = 0.6
-_MAX_WEIGHT = 1 << 20
-_SHAPES = 40
+_SHAPES = 24
+_MERITS = (0.0, 0.9, 1.05, 1.25, 1.6, 2.4, 5.0, math.inf)
+"""The thresholds of merit that are tried, starting from `_USUAL_MERIT`."""
+_USUAL_MERIT = 3
 
 
 class Design(NamedTuple):
     section: Section
+    packed: bytes
     positions: Values
     """Of the beats that have a class, in samples from the start of the part."""
     beats: Integers
     """Their table, without the positions."""
 
 
-@dataclass
-class _Class:
-    members: Integers
-    shapes: list[Grid]
-    coded: list[tuple[int, Bands]]
-    weights: Integers
-    sharpness: float
-    """What a shift by one sample does to a beat: its squared size, in variances."""
+def _wander(row: NDArray[np.int32] | Values, rate: int, median: float, blur: float) -> Values:
+    """A running median, then a Gaussian blur; their widths are in seconds."""
+    stride = max(1, min(rate // 30, row.size))
+    count = row.size // stride
+    level = row[: count * stride].reshape(count, stride) @ np.full(stride, 1 / stride)
+    level = median_filter(level, min(int(median * rate / stride), count - 1) | 1, mode="nearest")
+    level = gaussian_filter1d(level, blur * rate / stride, mode="nearest")
+    # Straight lines between the strides' centres; np.interp is several times slower.
+    level = np.pad(level, (1, 3), mode="edge")
+    lines = level[:-1, None] + np.diff(level)[:, None] * (np.arange(stride) / stride)
+    return lines.ravel()[stride // 2 :][: row.size]
 
 
-def _without_wander(samples: NDArray[np.int32], steps: Values, rate: int) -> Singles:
-    """In steps, about the level between the waves, so that shapes are near 0 where they fade."""
-    stride = max(1, min(rate // 30, samples.shape[1]))
-    count = samples.shape[1] // stride
-    signal = np.empty(samples.shape, dtype=np.float32)
-    for lead, row in enumerate(samples):
-        coarse = row[: count * stride].reshape(count, stride) @ np.full(stride, 1 / stride)
-        level = median_filter(coarse, min(int(_MEDIAN * rate / stride), count - 1) | 1, mode="nearest")
-        level = gaussian_filter1d(level, _WANDER * rate / stride, mode="nearest")
-        wander = np.interp(np.arange(row.size), (np.arange(count) + 0.5) * stride, level)
-        signal[lead] = (row - wander) / steps[lead]
-    return signal
+def _remove_more_wander(
+    signal: Singles, positions: Values, labels: Integers, masks: Singles, rate: int
+) -> None:
+    """With the mean beats out of the way, quicker wander can be told from the waves."""
+    window, (present, places) = Window.at(rate), np.unique(labels, return_inverse=True)
+    beats = np.stack([np.rint(positions * (1 << FINE_BITS)).astype(np.int64), places], axis=1)
+    classes = np.array([(1, place, 0) for place in range(present.size)])
+    groups = [np.flatnonzero(labels == label) for label in present]
+    groups = [group[:: group.size // 200 + 1] for group in groups]
+    means = [
+        mean_shape(cut_beats(signal, positions[own], window.before, window.length), masks[own])
+        for own in groups
+    ]
+    prediction = np.zeros(signal.shape)
+    draw_beats(beats, classes, np.array(means, dtype=np.float64), 1, window.before, window.ramp, prediction)
+    for row, predicted in zip(signal, prediction, strict=True):
+        row -= _wander(row - predicted, rate, 0, _QUICK_WANDER)
 
 
 @kernel
@@ -90,111 +80,93 @@ def _spaced(positions: Values, gap: float) -> NDArray[np.bool_]:
     return keep
 
 
-def _add_shape(kind: _Class, shape: Singles, uses: float, octaves: Integers, window: Window) -> Singles:
-    """Quantise a shape the more finely the more it is used. Returns it as it will decode, in steps."""
-    fineness = min(max(round(math.log2(max(uses, 1)) + _SHAPE_FINENESS), 0), MAX_FINENESS)
-    units, steps = shape_steps(octaves, 0)[:, None], shape_steps(octaves, fineness)
-    guide = analyse(kind.shapes[0] if kind.shapes else np.zeros(shape.shape), steps, window.levels)
-    bands, phases = (
-        Bands.zeros(len(shape), window.length, window.levels),
-        np.zeros(window.length, dtype=np.int64),
-    )
-    quantise(analyse(shape * units, steps, window.levels), steps, guide, phases, *bands)
-    kind.shapes.append(synthesise(*bands, steps))
-    kind.coded.append((fineness, bands))
-    return (kind.shapes[-1] / units).astype(np.float32)
+def _find_classes(
+    samples: NDArray[np.int32], peaks: Integers, rate: int, octaves: Integers
+) -> tuple[Values, list[BeatClass]]:
+    """The beats' positions, and every class and factor that may be worth having, commonest class first."""
+    window = Window.at(rate)
+    peaks = peaks[_spaced(peaks.astype(np.float64), 0.2 * rate)]
+    if peaks.size < 2:
+        return np.zeros(0), []
+    # Levelled between the waves, so that shapes are near 0 where they fade.
+    signal = np.empty(samples.shape, dtype=np.float32)
+    for lead, step in enumerate(shape_steps(octaves, 0)):
+        signal[lead] = (samples[lead] - _wander(samples[lead], rate, _MEDIAN, _WANDER)) / step
+    positions, labels = classify(signal, peaks, rate)
+    spaced = _spaced(positions, 0.125 * rate)
+    positions, labels = positions[spaced], labels[spaced]
+    masks, sizes, kinds = beat_masks(positions, window, samples.shape[1]), np.bincount(labels), []
+    _remove_more_wander(signal, positions, labels, masks, rate)
+    room = _SHAPES - sizes.size
+    for label in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1)]:
+        members = np.flatnonzero(labels == label)
+        rows = cut_beats(signal, positions[members], window.before, window.length)
+        kind = design_class(members, rows, masks[members], octaves, window, room, positions.size)
+        if kind is not None:
+            kinds.append(kind)
+            room -= len(kind.factors)
+    return positions, kinds
 
 
-def _design_class(
-    members: Integers, rows: Singles, masks: Singles, octaves: Integers, window: Window, most: int
-) -> _Class | None:
-    levels, mean = window.levels, mean_shape(rows, masks)
-    savings = rough_bits(transformed(rows * masks, levels, True))
-    residuals = transformed((rows - mean) * masks, levels, True)
-    savings -= rough_bits(residuals)
-    useful = savings > _DROP
-    count = int(useful.sum())
-    cost = shape_bits(transformed(mean[None], levels, True), count) + count * _BEAT_BITS
-    if savings[useful].sum() <= cost:
-        return None
-    kind = _Class(members[useful], [], [], np.zeros((count, 0), dtype=np.int64), 0.0)
-    _add_shape(kind, mean, count, octaves, window)
-    residuals = residuals[useful].reshape(count, -1)
-    factors = find_factors(residuals, most)
-    if len(factors.shapes):
-        uses = np.square(fit_weights(residuals, factors)).sum(axis=0)
-        shapes = transformed(factors.shapes.reshape(-1, *mean.shape), levels, False)
-        shapes = np.array(
-            [_add_shape(kind, *pair, octaves, window) for pair in zip(shapes, uses, strict=True)]
-        )
-        factors = Factors(transformed(shapes, levels, True).reshape(len(shapes), -1), factors.precision)
-        weights = np.clip(fit_weights(residuals, factors), -_MAX_WEIGHT, _MAX_WEIGHT)
-        kind.weights = np.trunc(weights + np.copysign(0.5 - _DEAD_ZONE, weights)).astype(np.int64)
-    slope = transformed(np.gradient(mean, axis=1)[None], levels, True).ravel()
-    kind.sharpness = float(np.square(slope) @ factors.precision)
-    return kind
-
-
-@kernel
-def _describe(numbers: Values, mean: int) -> tuple[int, int, int]:
-    """A row of the table of series: the persistence that predicts best, and the spread that it leaves."""
-    best, least = 1, np.inf
-    for persistence in range(1, 9):
-        guess, total = float(mean), 0.0
-        for number in numbers:
-            total += np.sqrt(abs(number - np.rint(guess)) + 0.25)
-            guess += (number - guess) * persistence / 8
-        if total < least:
-            best, least = persistence, total
-    spread = 2.5 * ((least / max(numbers.size, 1)) ** 2 - 0.25)
-    return mean, best, min(int(2 * np.log2(4 * max(spread, 0.25)) + 0.5), 31)
-
-
-def _interval_series(positions: Values, labels: Integers, grain: int) -> list[tuple[int, int, int]]:
+def _interval_series(positions: Values, labels: Integers, grain: int) -> list[Series]:
     intervals = np.rint(np.diff(positions) * (1 << FINE_BITS) / grain)
     groups = [intervals[np.sign(np.diff(labels)) == sign] for sign in (0, 1, -1)]
-    return [_describe(group, min(int(np.median(group)), 32767) if group.size else 32767) for group in groups]
+    return [describe(group, min(int(np.median(group)), 32767) if group.size else 32767) for group in groups]
+
+
+def _assemble(
+    kinds: list[BeatClass], positions: Values, offsets: Integers, octaves: Integers, rate: int
+) -> Design:
+    window, section = Window.at(rate), Section.without_beats(offsets, octaves)
+    beats = np.full((positions.size, BEAT_COLUMNS), -1, dtype=np.int64)
+    classes, shapes = [], []
+    for label, kind in enumerate(kinds):
+        beats[kind.members, CLASS] = label
+        for column, factor in enumerate(kind.factors, WEIGHTS):
+            beats[kind.members, column] = factor.weights
+        classes.append((math.ceil(64 * kind.members.size / positions.size), len(shapes), len(kind.factors)))
+        shapes += [kind.mean, *kind.factors]
+    positions, beats = positions[beats[:, CLASS] >= 0], beats[beats[:, CLASS] >= 0]
+    if kinds:
+        sharpness = sum(kind.sharpness * kind.members.size for kind in kinds) / positions.size
+        grain = round(_GRAIN * WEIGHT_STEP * (1 << FINE_BITS) / math.sqrt(sharpness + 1e-9))
+        grain = min(max(grain, rate // 256 + 1), (rate << FINE_BITS) // 20)
+        series = _interval_series(positions, beats[:, CLASS], grain) + [shape.series for shape in shapes]
+        samples, coded = np.array([shape.samples for shape in shapes]), [shape.coded for shape in shapes]
+        section = Section(offsets, octaves, grain, np.array(classes), np.array(series), samples, coded)
+    return Design(section, pack_section(section, window), positions, beats)
 
 
 def design_section(
-    samples: NDArray[np.int32], peaks: Integers, rate: int, octaves: Integers, start: int
+    samples: NDArray[np.int32],
+    start: int,
+    peaks: Integers,
+    rate: int,
+    octaves: Integers,
+    price: Callable[[Design], float],
 ) -> Design:
-    window, length = Window.at(rate), samples.shape[1]
-    offsets = np.rint(np.median(samples[:, :: length // 2000 + 1], axis=1)).astype(np.int64)
-    section = Section.without_beats(np.maximum(offsets, 1 - 2**31), octaves)
-    plain = Design(section, np.zeros(0), np.zeros((0, BEAT_COLUMNS), dtype=np.int64))
-    peaks = peaks[_spaced(peaks.astype(np.float64), 4.0 * window.ramp)]
-    if peaks.size < 2:
-        return plain
-    signal = _without_wander(samples, shape_steps(octaves, 0), rate)
-    positions, labels = classify(signal, peaks, rate)
-    spaced = _spaced(positions, 2.0 * window.ramp)
-    positions, labels = positions[spaced], labels[spaced]
-    masks, kinds, room = beat_masks(positions, window, length), [], _SHAPES
-    sizes = np.bincount(labels)
-    for rank, label in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1)]):
-        members = np.flatnonzero(labels == label)
-        rows = cut_beats(signal, positions[members], window.before, window.length)
-        kind = _design_class(members, rows, masks[members], octaves, window, room - sizes.size + rank)
-        if kind is not None:
-            kinds.append(kind)
-            room -= len(kind.shapes)
-    if not kinds:
-        return plain
-    beats = np.full((positions.size, BEAT_COLUMNS), -1, dtype=np.int64)
-    classes, series = [], []
-    for label, kind in enumerate(kinds):
-        factors = kind.weights.shape[1]
-        beats[kind.members, CLASS] = label
-        beats[kind.members, WEIGHTS : WEIGHTS + factors] = kind.weights
-        classes.append((min(math.ceil(64 * kind.members.size / positions.size), 64), len(series), factors))
-        series += [(0, 0, 0), *(_describe(column.astype(np.float64), 0) for column in kind.weights.T)]
-        section.coded += kind.coded
-    positions, beats = positions[beats[:, CLASS] >= 0], beats[beats[:, CLASS] >= 0]
-    sharpness = sum(kind.sharpness * kind.members.size for kind in kinds) / positions.size
-    grain = _GRAIN * WEIGHT_STEP * (1 << FINE_BITS) / math.sqrt(sharpness + 1e-9)
-    section.grain = min(max(round(grain), rate // 256 + 1), window.ramp << FINE_BITS)
-    section.classes = np.array(classes, dtype=np.int64)
-    section.series = np.array(_interval_series(positions, beats[:, CLASS], section.grain) + series)
-    section.shapes = np.array([shape for kind in kinds for shape in kind.shapes])
-    return Design(section, positions + start, beats)
+    """The design of the lowest `price` found. Estimated merits only say in which order shapes are dropped."""
+    middles = np.rint(np.median(samples[:, :: samples.shape[1] // 2000 + 1], axis=1))
+    offsets = np.maximum(middles.astype(np.int64), 1 - 2**31)
+    positions, found = _find_classes(samples, peaks - start, rate, octaves)
+    choices: dict[int, list[BeatClass]] = {}
+    counts = []
+    for least in _MERITS:
+        kinds = [
+            kind._replace(factors=[factor for factor in kind.factors if factor.merit >= least])
+            for kind in found
+            if kind.mean.merit >= least
+        ]
+        counts.append(sum(1 + len(kind.factors) for kind in kinds))
+        choices[counts[-1]] = kinds
+    ladder, rung = list(choices.values()), list(choices).index(counts[_USUAL_MERIT])
+    best = _assemble(ladder[rung], positions + start, offsets, octaves, rate)
+    lowest, moved = price(best) if found else 0.0, False
+    for onward in (ladder[:rung][::-1], ladder[rung + 1 :]):
+        for kinds in [] if moved else onward:
+            design = _assemble(kinds, positions + start, offsets, octaves, rate)
+            cost = price(design)
+            if cost >= lowest:
+                break
+            best, lowest, moved = design, cost, True
+    return best

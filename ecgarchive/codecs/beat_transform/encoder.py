@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,9 +31,9 @@ from ecgarchive.codecs.beat_transform.model import (
     MAX_SECTIONS,
     Writer,
     pack_model,
-    pack_section,
 )
-from ecgarchive.codecs.beat_transform.trellis import quantise
+from ecgarchive.codecs.beat_transform.shapes import SHAPE_TOLL
+from ecgarchive.codecs.beat_transform.trellis import BIT_PRICE, quantise
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.threads import map_threads
 
@@ -42,6 +43,8 @@ _BLOCK_SAMPLES = 11_000
 _SECTION_SAMPLES = 1_400_000
 """Over all leads, which bounds the memory that designing a section takes."""
 _SECTION_SECONDS = 1900
+_PRICED_SAMPLES = 130_000
+"""A design is judged by coding about this much of its section."""
 _REACH_BACK = 0.4
 _REACH_ON = 0.15
 
@@ -82,9 +85,7 @@ class TransformEncoder:
     def encode(self, coarseness: NDArray[np.float64]) -> Encoded:
         designs, pieces = self._update(coarseness)
         starts = [self._edges[first] for first, _ in self._sections]
-        model = pack_model(
-            self._rate, starts, [pack_section(design.section, self._window) for design in designs]
-        )
+        model = pack_model(self._rate, starts, [design.packed for design in designs])
         return Encoded(model, Blocks(np.array(self._edges), {STREAM: Stream.join(pieces)}))
 
     def _update(self, coarseness: NDArray[np.float64]) -> tuple[list[Design], list[bytes]]:
@@ -97,7 +98,7 @@ class TransformEncoder:
             for design, run in zip(designs, self._sections, strict=True)
             for block in range(*run)
         ]
-        return designs, map_threads(lambda job: self._code_block(*job), work)
+        return designs, map_threads(lambda job: self._refresh_block(*job), work)
 
     def _design(self, first: int, stop: int, notches: Integers) -> Design:
         """Only the octave of the middle step counts, so that spans hardly affect each other."""
@@ -106,9 +107,9 @@ class TransformEncoder:
         key = (first, octaves.tobytes())
         if key not in self._designs:
             start, end, peaks = self._edges[first], self._edges[stop], self._signal.beats
-            peaks = peaks[(peaks >= start) & (peaks < end)] - start
-            samples = self._signal.samples[:, start:end]
-            self._designs[key] = design_section(samples, peaks, self._rate, octaves, start)
+            peaks = peaks[(peaks >= start) & (peaks < end)]
+            samples, price = self._signal.samples[:, start:end], partial(self._price, first, stop)
+            self._designs[key] = design_section(samples, start, peaks, self._rate, octaves, price)
         return self._designs[key]
 
     def _beats_near(self, design: Design, start: int, stop: int) -> Integers:
@@ -121,10 +122,29 @@ class TransformEncoder:
         )
         return beats
 
-    def _code_block(self, block: int, design: Design, notches: Integers) -> bytes:
+    def _price(self, first: int, stop: int, design: Design) -> float:
+        """The section's bits, with its errors counted in bits too, judged from a few of its blocks."""
+        notches, length = design.section.octaves * NOTCHES, self._edges[stop] - self._edges[first]
+        stride = min(length * notches.size // _PRICED_SAMPLES + 1, stop - first)
+        bits, seen, toll = 0.0, 0, 1 + SHAPE_TOLL * len(design.section.coded)
+        for block in range(first + stride // 2, stop, stride):
+            data, decoded = self._code_block(block, design, notches)
+            source = self._signal.samples[:, self._edges[block] : self._edges[block + 1]]
+            errors = np.subtract(decoded, source, dtype=np.float64) / STEPS[notches, None]
+            bits += 8 * len(data) * toll + float(np.square(errors).sum()) / BIT_PRICE
+            seen += source.shape[1]
+        return 8 * len(design.packed) + bits * length / seen
+
+    def _refresh_block(self, block: int, design: Design, notches: Integers) -> bytes:
         known = self._results[block]
-        if known is not None and known.design is design and np.array_equal(known.notches, notches):
-            return known.data
+        if known is None or known.design is not design or not np.array_equal(known.notches, notches):
+            data, decoded = self._code_block(block, design, notches)
+            self._decoded[:, self._edges[block] : self._edges[block + 1]] = decoded
+            known = self._results[block] = _Result(design, notches, data)
+        return known.data
+
+    def _code_block(self, block: int, design: Design, notches: Integers) -> tuple[bytes, NDArray[np.int32]]:
+        """The block's bytes, and what they decode to."""
         start, stop = self._edges[block : block + 2]
         section, window, steps = design.section, self._window, STEPS[notches]
         beats = self._beats_near(design, start, stop)
@@ -134,9 +154,9 @@ class TransformEncoder:
         residual -= section.offsets[:, None]
         bands = Bands.zeros(steps.size, stop - start, window.levels)
         quantise(analyse(residual, steps, window.levels), steps, guide, phases, *bands)
-        round_samples(section.offsets, prediction, synthesise(*bands, steps), self._decoded, start)
+        decoded = np.empty(residual.shape, dtype=np.int32)
+        round_samples(section.offsets, prediction, synthesise(*bands, steps), decoded, 0)
         writer = Writer(residual.size + beats.size + 4096)
         code_header(writer.coder, writer.buffer, section, window, stop - start, notches.copy(), beats)
         code_bands(writer.coder, writer.buffer, *bands, guide, phases)
-        self._results[block] = result = _Result(design, notches, writer.finish())
-        return result.data
+        return writer.finish(), decoded

@@ -12,15 +12,18 @@ import numpy as np
 
 from ecgarchive.codecs.beat_transform.beats import MAX_FACTORS
 from ecgarchive.codecs.beat_transform.classes import Singles
+from ecgarchive.codecs.beat_transform.context import Grid
+from ecgarchive.codecs.beat_transform.series import weight_bits
 from ecgarchive.codecs.lifting import forward_97, inverse_97
 from ecgarchive.jit import kernel
 
-_NOISE = 0.3
-WEIGHT_STEP = 3.5
+_NOISE = 0.15
+WEIGHT_STEP = 3.0
 """The step of weights and positions, in standard deviations of what the wavelet coder is left with."""
 _LEAST_COVER = 0.15
 _SHAPE_COST = 1.5
-_FACTOR_BITS = 0.3
+_FACTOR_BITS = 1.3
+LEAST_MERIT = 0.8
 _LEAST_LEFT = 0.1
 _PROXY = 1.0
 _PASSES = 2
@@ -65,6 +68,7 @@ class Factors(NamedTuple):
     """Factors by coefficients, each scaled to one step of its weight."""
     precision: Singles
     """For each coefficient, the reciprocal of the variance that the factors leave."""
+    merits: list[float]
 
 
 def _leading(rows: Singles, scale: Singles, start: Singles) -> Singles:
@@ -79,7 +83,7 @@ def _leading(rows: Singles, scale: Singles, start: Singles) -> Singles:
     return basis
 
 
-def find_factors(residuals: Singles, most: int) -> Factors:
+def find_factors(residuals: Singles, most: int, toll: float) -> Factors:
     """The factors that save bits, from beats by wavelet coefficients with the mean shape taken away."""
     count, size = residuals.shape
     squares = np.square(residuals)
@@ -91,30 +95,32 @@ def find_factors(residuals: Singles, most: int) -> Factors:
     most = min(most, MAX_FACTORS, count // 4, size // 4)
     shapes, left = np.zeros((0, size), dtype=np.float32), variance
     if most <= 0:
-        return Factors(shapes, 1 / (left + _NOISE))
+        return Factors(shapes, 1 / (left + _NOISE), [])
     rows = residuals * np.sqrt(calm)[:, None]
     basis = np.random.default_rng(0).standard_normal((most, size), dtype=np.float32)
     for _ in range(_PASSES):
         scale = 1 / np.sqrt(np.maximum(left, _LEAST_LEFT * variance) + _NOISE)
         basis = _leading(rows, scale, basis)
         weights = rows @ (basis * scale).T / WEIGHT_STEP
-        kept, left = [], variance
+        kept, merits, left = [], [], variance
         for factor, shape in enumerate(basis * (WEIGHT_STEP / scale)):
             power = float(np.mean(np.square(weights[:, factor])))
             after = np.maximum(left - power * np.square(shape), 0)
             saving = 0.5 * float(np.log2((left + _NOISE) / (after + _NOISE)).sum())
-            cost = 0.5 * np.log2(1 + 17 * power) + 0.72 * WEIGHT_STEP**2 / 12 + _FACTOR_BITS
-            if count * (saving - cost) > shape_bits(shape, count * power):
+            cost = weight_bits(weights[:, factor].astype(np.float64)) + _FACTOR_BITS
+            merit = saving / (cost + (shape_bits(shape, count * power) + toll) / count)
+            if merit > LEAST_MERIT:
                 kept.append(shape)
+                merits.append(merit)
                 left = after
         shapes = np.array(kept, dtype=np.float32).reshape(-1, size)
         if not kept:
             break
-    return Factors(shapes, 1 / (np.maximum(left, _LEAST_LEFT * variance) + _NOISE))
+    return Factors(shapes, 1 / (np.maximum(left, _LEAST_LEFT * variance) + _NOISE), merits)
 
 
-def fit_weights(residuals: Singles, factors: Factors) -> Singles:
+def fit_weights(residuals: Singles, shapes: Singles, precision: Singles) -> Grid:
     """Beats by factors, not yet rounded."""
-    weighted = factors.shapes * factors.precision
-    gram = (weighted @ factors.shapes.T).astype(np.float64) + 0.1 * np.eye(len(weighted))
-    return np.linalg.solve(gram, weighted @ residuals.T).T.astype(np.float32)
+    weighted = shapes * precision
+    gram = (weighted @ shapes.T).astype(np.float64) + 0.1 * np.eye(len(weighted))
+    return np.linalg.solve(gram, weighted @ residuals.T).T

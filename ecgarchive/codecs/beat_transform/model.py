@@ -13,7 +13,6 @@ from ecgarchive.codecs.arithmetic import Bytes, Coder, code_plain, finish_coder,
 from ecgarchive.codecs.beat_transform.bands import NOTCHES, STEPS, Bands, analyse, code_bands, synthesise
 from ecgarchive.codecs.beat_transform.beats import (
     FACTORS,
-    FIRST_SHAPE,
     INTERVAL_SERIES,
     MAX_CLASSES,
     MAX_SHAPES,
@@ -56,7 +55,7 @@ class Section:
 
 
 def shape_steps(octaves: Integers, fineness: int) -> Values:
-    return STEPS[np.maximum(octaves * NOTCHES - fineness * (NOTCHES // 2), 0)]
+    return STEPS.take(octaves * NOTCHES - fineness * (NOTCHES // 2), mode="clip")
 
 
 class Writer:
@@ -112,14 +111,14 @@ def _code_section(coder: Coder, buffer: Bytes, section: Section, window: Window)
     for series in range(INTERVAL_SERIES if count > 1 else 1):
         section.series[series, MEAN] = sized(4, section.series[series, MEAN])
         code_series(series)
-    phases = np.zeros(window.length, dtype=np.int64)
+    phases, blank = np.zeros(window.length, dtype=np.int64), np.zeros((leads, window.length))
     for _, first, factors in section.classes.tolist():
         for shape in range(first, first + 1 + factors):
             if shape > first:
                 code_series(INTERVAL_SERIES + shape)
             fineness, bands = section.coded[shape]
             steps = shape_steps(section.octaves, plain(5, fineness))
-            guide = analyse(section.shapes[first] * (shape > first), steps, window.levels)
+            guide = analyse(section.shapes[first], steps, window.levels) if shape > first else blank
             code_bands(coder, buffer, *bands, guide, phases)
             if reading:
                 section.shapes[shape] = synthesise(*bands, steps)

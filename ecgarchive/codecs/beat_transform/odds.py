@@ -18,14 +18,14 @@ _SHIFT_FROM = 8.0
 _MAX_SHIFT = 40
 _MAX_ESCAPE = 42
 
-_LINEAR = 0.17
-_SQUARE = 0.07
+_LINEAR = 0.208
+_SQUARE = 0.0855
 _SPREAD = 0.15
 _KNEE = 0.05
-_FLOOR = 0.05
-_FIRST_EVEN = 1.1
-_FIRST_ODD = 0.6
-_LATER = 0.0
+_FLOOR = 0.0746
+_FIRST_EVEN = 1.04
+_FIRST_ODD = 0.39
+_LATER = 0.24
 
 # Four classes an octave, from 1 to 8192 in units of 1 / _RESOLUTION.
 _CLASS_EDGES = np.unique((np.arange(4, 8) << np.arange(14)[:, None]).ravel()[:53] >> 2)
@@ -57,9 +57,11 @@ def _costs() -> NDArray[np.float64]:
 
 CHANCES = _chances()
 COSTS = _costs()
+# Compiled into its callers, since a call costs more than the bit.
+_code_bit = kernel(getattr(code_bit, "py_func", code_bit), _nrt=False, inline="always")
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, forceinline=True)
 def locate(expected: float, quantiser: int) -> tuple[int, int]:
     """Where the row of chances starts, and how many low bits of the index are sent plain."""
     shift = 0
@@ -67,25 +69,35 @@ def locate(expected: float, quantiser: int) -> tuple[int, int]:
         expected *= 0.5
         shift += 1
         quantiser = SHIFTED
-    place = int(min(expected * _RESOLUTION, _SHIFT_FROM * _RESOLUTION - 1))
+    place = np.uint64(int(min(expected * _RESOLUTION, _SHIFT_FROM * _RESOLUTION - 1)))
     return (3 * int(_CLASS_OF[place]) + quantiser) * ROW, shift
+
+
+@kernel(_nrt=False)
+def _code_escape(coder: Coder, buffer: Bytes, shift: int, rest: int) -> int:
+    length = 0
+    while length + shift < _MAX_ESCAPE and code_plain(coder, buffer, 1, 1 if rest >> (length + 1) else 0):
+        length += 1
+    return (1 << length) + code_plain(coder, buffer, length, rest)
+
+
+@kernel(_nrt=False, forceinline=True)
+def code_inline(coder: Coder, buffer: Bytes, expected: float, quantiser: int, index: int) -> int:
+    """`code_index` for the inner loop."""
+    row, shift = locate(expected, quantiser)
+    wanted, size = abs(index) >> shift, 0
+    while size < UNARY and _code_bit(coder, buffer, int(CHANCES[np.uint64(row + size)]), int(wanted > size)):
+        size += 1
+    if size == UNARY:
+        size += _code_escape(coder, buffer, shift, wanted - UNARY + 1) - 1
+    if shift:
+        size = (size << shift) + code_plain(coder, buffer, shift, abs(index))
+    if size:
+        size *= 1 - 2 * _code_bit(coder, buffer, ONE // 2, int(index < 0))
+    return size
 
 
 @kernel(_nrt=False)
 def code_index(coder: Coder, buffer: Bytes, expected: float, quantiser: int, index: int) -> int:
     """A signed index below 2**42 in size. `expected` is about twice its mean magnitude."""
-    row, shift = locate(expected, quantiser)
-    wanted = abs(index) >> shift
-    size = 0
-    while size < UNARY and code_bit(coder, buffer, int(CHANCES[row + size]), 1 if wanted > size else 0):
-        size += 1
-    if size == UNARY:
-        rest, length = wanted - UNARY + 1, 0
-        while length + shift < _MAX_ESCAPE and code_plain(coder, buffer, 1, 1 if rest >> (length + 1) else 0):
-            length += 1
-        size += (1 << length) + code_plain(coder, buffer, length, rest) - 1
-    if shift:
-        size = (size << shift) + code_plain(coder, buffer, shift, abs(index))
-    if size and code_bit(coder, buffer, ONE // 2, 1 if index < 0 else 0):
-        return -size
-    return size
+    return code_inline(coder, buffer, expected, quantiser, index)

@@ -20,7 +20,7 @@ from ecgarchive.jit import kernel
 
 NOISE = 0.3
 """The variance of the quantiser's error, in squared steps."""
-_OWN_COST = 20.0
+_OWN_COST = 16.0
 _LEAD_COST = 10.0
 _TAP_COST = 2.5
 _CALM = 0.3
