@@ -13,9 +13,9 @@ from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.tables import GRADES, size_of
 from ecgarchive.codecs.beat_predictive.workspace import CODED, LEVEL, START, STOP, WIDTH
 
-# The notes have a column for each coded sample in turn: the running means before it, the size of its residual,
-# what the weighted sum should have been, how far it fell short, and how far the sample lay from the centre of
-# its bin. The last three are in the history's units.
+# The notes have a column for each coded sample in turn: the running means before it, the size of its
+# residual, what the weighted sum should have been, how far it fell short, and how far the sample lay from
+# the centre of its bin. The last three are in the history's units.
 FAST, SLOW, SIZE, WANTED, MISS, OFF_CENTRE, NOTES = range(7)
 Notes = NDArray[np.float32]
 
@@ -51,7 +51,9 @@ def run_loop(
             place = unsigned(time)
             grade = step.expected_grade(bins[place] + slow_gain * slow + fast_gain * fast)
             which, expected = plan[unsigned(at.SET_OF + grade)], np.int64(track[place])
-            change = step.predict_change(plan, weights, which, history, row + time, latest, earlier)
+            change = step.predict_change(
+                plan, weights, plan[at.WINDOWS], which, history, row + time, latest, earlier
+            )
             prediction = state + ((change + expected) << shift)
             first, left_over = step.nearest_bin(prediction, width)
             if width == 1:
@@ -69,6 +71,6 @@ def run_loop(
             bins[place], residuals[place] = first, step.towards(left_over, residual)
             fast, slow = step.next_means(fast, slow, residual)
             sizes[place], grades[place] = fast, min(grade, GRADES - 1)
-            before, state = state, step.next_state(plan, first, width, prediction, which, residual)
+            before, state = state, step.next_state(plan, first, width, prediction, which)
             earlier, latest = latest, step.history_value(state - before, shift, expected)
             history[unsigned(row + time)] = latest

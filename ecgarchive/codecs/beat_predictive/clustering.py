@@ -42,7 +42,7 @@ _ERROR_FLOOR = np.float32(0.5)
 _FEWEST_MEMBERS = 3
 _SEED_DISCOUNT = 0.6
 """A single beat is a noisier template than the mean of its class will be."""
-_LEAST_GAIN = 12.0
+_LEAST_GAIN = 35.0
 """What a further class must save: the sum over its beats of the logarithm of old error over new."""
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ecgarchive.blocks import Blocks
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive import prediction as step
-from ecgarchive.codecs.beat_predictive.machine import entry, inner, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import entry, inlined, inner, keep_apart, keep_small, unsigned
 from ecgarchive.codecs.beat_predictive.prediction import History
 from ecgarchive.codecs.beat_predictive.reading import (
     PLACE,
@@ -89,6 +89,48 @@ class PredictiveDecoder:
         return samples
 
 
+@inlined
+def _read_samples(
+    reader: Reader,
+    symbols: Symbols,
+    spans: Spans,
+    plan: Integers,
+    weights: NDArray[np.int16],
+    width: int,
+    shift: int,
+    windows: int,
+    state: int,
+    history: History,
+    place: int,
+    track: NDArray[np.int32],
+    sizes: Integers,
+    bins: Integers,
+) -> None:
+    """A stretch that starts at `place` in the history and at 0 in the other arrays.
+
+    `bins` comes holding what is foreseen of each residual's size.
+    """
+    fast_gain, slow_gain = step.gain_of(plan[at.FAST_GAIN]), step.gain_of(plan[at.SLOW_GAIN])
+    limit = at.RESIDUAL_LIMIT // width
+    fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
+    latest = earlier = np.int64(0)
+    code, word = reader[STATE], reader[PLACE]
+    for time in range(bins.size):
+        grade = step.expected_grade(bins[time] + slow_gain * slow + fast_gain * fast)
+        law, which = plan[unsigned(at.LAWS + grade)], plan[unsigned(at.SET_OF + grade)]
+        residual, code, word = read_value(reader, code, word, symbols, spans, law, limit)
+        fast, slow = step.next_means(fast, slow, residual)
+        sizes[time], expected = fast, np.int64(track[time])
+        change = step.predict_change(plan, weights, windows, which, history, place + time, latest, earlier)
+        prediction = state + ((change + expected) << shift)
+        first, left_over = step.nearest_bin(prediction, width)
+        bins[time] = first = first + step.towards(left_over, residual * width)
+        before, state = state, step.next_state(plan, first, width, prediction, which)
+        earlier, latest = latest, step.history_value(state - before, shift, expected)
+        history[unsigned(place + time)] = latest
+    reader[STATE], reader[PLACE] = code, word
+
+
 @inner
 def _read_predicted(
     reader: Reader,
@@ -104,30 +146,14 @@ def _read_predicted(
     sizes: Integers,
     bins: Integers,
 ) -> None:
-    """A stretch that starts at `place` in the history and at 0 in the other arrays.
-
-    `bins` comes holding what is foreseen of each residual's size.
-    """
-    keep_small()
-    fast_gain, slow_gain = step.gain_of(plan[at.FAST_GAIN]), step.gain_of(plan[at.SLOW_GAIN])
-    shift, limit = plan[at.SHIFT] & 63, at.RESIDUAL_LIMIT // width
-    fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
-    latest = earlier = np.int64(0)
-    code, word = reader[STATE], reader[PLACE]
-    for time in range(bins.size):
-        grade = step.expected_grade(bins[time] + slow_gain * slow + fast_gain * fast)
-        law, which = plan[unsigned(at.LAWS + grade)], plan[unsigned(at.SET_OF + grade)]
-        residual, code, word = read_value(reader, code, word, symbols, spans, law, limit)
-        fast, slow = step.next_means(fast, slow, residual)
-        sizes[time], expected = fast, np.int64(track[time])
-        change = step.predict_change(plan, weights, which, history, place + time, latest, earlier)
-        prediction = state + ((change + expected) << shift)
-        first, left_over = step.nearest_bin(prediction, width)
-        bins[time] = first = first + step.towards(left_over, residual * width)
-        before, state = state, step.next_state(plan, first, width, prediction, which, residual)
-        earlier, latest = latest, step.history_value(state - before, shift, expected)
-        history[unsigned(place + time)] = latest
-    reader[STATE], reader[PLACE] = code, word
+    keep_apart()
+    coder, arrays = (reader, symbols, spans, plan, weights), (state, history, place, track, sizes, bins)
+    shift, windows = plan[at.SHIFT] & 63, plan[at.WINDOWS]
+    # The commonest case gets its own copy of the loop, which the constants make much shorter.
+    if width == 1 and shift == 0 and windows == at.LEAST_WINDOWS:
+        _read_samples(*coder, np.int64(1), np.int64(0), np.int64(at.LEAST_WINDOWS), *arrays)
+    else:
+        _read_samples(*coder, width, shift, windows, *arrays)
 
 
 @inner

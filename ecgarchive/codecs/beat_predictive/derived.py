@@ -45,7 +45,7 @@ def code_derived(space: Workspace, lead: Lead, pivot: int) -> Coded | None:
     stretches[stretches[:, START] == stretches[:, CODED], LEVEL] = 0
     bins, residuals = np.empty((2, space.row_length), dtype=np.int64)
     contexts = np.full(bins.size, UNCODED, dtype=np.uint8)
-    step.mix_channels(plan, lead.channel, space.closed_bins, 0, bins)
+    step.mix_channels(plan, lead.channel, space.closed_bins(), 0, bins)
     _quantise(lead.points, stretches, pivot, bins, residuals, contexts)
     choice = choose_by_fraction(residuals, contexts)
     plan[at.SHAPE] = choice.shape
@@ -57,12 +57,11 @@ def code_derived(space: Workspace, lead: Lead, pivot: int) -> Coded | None:
     return Coded(plan, details, stretches, bins, residuals, contexts, choice)
 
 
-def _moments(space: Workspace, lead: Lead, places: Integers) -> tuple[Reals, Reals]:
+def _moments(columns: Reals) -> tuple[Reals, Reals]:
     """The means and the covariances of the earlier channels and, last, this one."""
-    columns = np.vstack([space.closed_bins[: lead.channel, places] / 2, lead.points[places]])
     means = columns.mean(axis=1)
     columns -= means[:, None]
-    sums = np.einsum("it,jt->ij", columns, columns) / places.size
+    sums = np.einsum("it,jt->ij", columns, columns) / columns.shape[1]
     # Channels that are exact mixes of others would make the matrix singular.
     sums.flat[:: len(sums) + 1] += 1e-13 * sums.diagonal() + 1e-6
     return means, sums
@@ -70,15 +69,16 @@ def _moments(space: Workspace, lead: Lead, places: Integers) -> tuple[Reals, Rea
 
 def _looks_derived(space: Workspace, lead: Lead) -> bool:
     places = coded_places(lead.excerpts(_GLANCE, 1))
-    variance = _regress(_moments(space, lead, places)[1], list(range(lead.channel)))[1]
+    columns = np.array([row[places] for row in space.points], dtype=np.float64)
+    variance = _regress(_moments(columns)[1], list(range(lead.channel)))[1]
     bends = np.sort(np.abs(2 * lead.points[places] - lead.points[places - 1] - lead.points[places + 1]))
-    return variance < max(float(bends[bends.size // 2]) ** 2 / 4, 0.6 * lead.width**2)
+    return variance < max(float(bends[bends.size // 2]) ** 2 / 4, 0.4 + 0.1 * lead.width**2)
 
 
 def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
     """Drops the channels that do not pay for their weight, then rounds the weights as far as pays."""
     places = coded_places(lead.excerpts(_STUDY, 1))
-    means, sums = _moments(space, lead, places)
+    means, sums = _moments(np.vstack([space.closed_bins()[: lead.channel, places] / 2, lead.points[places]]))
 
     def bits(variance: float) -> float:
         return places.size / 2 * math.log2(max(variance, 0) + _VARIANCE_FLOOR * lead.width**2)

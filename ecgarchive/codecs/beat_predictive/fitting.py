@@ -15,7 +15,7 @@ from ecgarchive.codecs.beat_predictive.clustering import Beats
 from ecgarchive.codecs.beat_predictive.laws import Choice, choose_by_grade
 from ecgarchive.codecs.beat_predictive.layout import WINDOW
 from ecgarchive.codecs.beat_predictive.reading import Integers
-from ecgarchive.codecs.beat_predictive.regression import Solution, products, solve
+from ecgarchive.codecs.beat_predictive.regression import Reals, Solution, products, solve
 from ecgarchive.codecs.beat_predictive.section import complete_plan, weight_place
 from ecgarchive.codecs.beat_predictive.shapes import lay_templates
 from ecgarchive.codecs.beat_predictive.tables import GRADES, SIZES
@@ -27,12 +27,14 @@ _GAINS = np.concatenate([np.arange(4), SIZES])
 _BETWEEN_GAINS = (_GAINS[1:] + _GAINS[:-1]) / 2 / (256 << step.GAIN_BITS)
 _GAIN_FIELDS = slice(at.CONSTANT_GAIN, at.NEIGHBOUR_GAIN + 1)
 _THRESHOLDS = slice(at.FIRST_THRESHOLD, at.SECOND_THRESHOLD + 1)
-_ROUGH, _FINE = (10, 400), (40, 640)
+_ROUGH, _FINE = (10, 400), (32, 640)
 """The number and the length of the excerpts that the early and the later passes run over."""
 _ROUGH_ROWS, _FINE_ROWS = 1400, 4000
 """Samples from which each set of weights is fitted."""
 _SET_SHARES = (0.6, 0.9)
 """Of the samples, those below each threshold."""
+_BIN_NOISE = 0.15
+"""Misses below this share of a bin's width are all about as good."""
 _SET_BITS = 40
 _GROUPINGS = (((0, 1, 2),), ((0,), (1, 2)), ((0, 1), (2,)), ((0,), (1,), (2,)))
 _BLUR = np.array([0.02, 0.2, 1, 0.2, 0.02])
@@ -66,13 +68,14 @@ class Fit:
         self._bins, self._residuals = (np.empty(space.row_length, dtype=np.int64) for _ in range(2))
         self._grades = np.full(space.row_length, UNCODED, dtype=np.uint8)
         self._solutions: list[Solution] = []
+        self._parts: list[Reals] = []
         self._references: list[int] = []
         plan = self._plan = np.zeros(at.PLAN_FIELDS, dtype=np.int64)
         plan[at.BASE] = np.sort(lead.points[space.places])[space.places.size // 2]
         plan[at.WIDTH], plan[at.SHIFT], plan[at.NEIGHBOUR] = lead.width, shift, lead.channel
         plan[at.OWN_WINDOWS] = 2 if rate <= 600 else 3 if rate < 1000 else 4
         plan[_THRESHOLDS], plan[_GAIN_FIELDS], plan[at.USUAL_SIZE] = GRADES, (44, 12, 12, 0, 0), 28
-        plan[at.LEANS : at.MIX] = (8, 3) * at.SETS if lead.width > 1 else 0
+        plan[at.LEANS : at.MIX] = 4 if lead.width > 1 else 0
 
     def code(self, beats: Beats, templates: Templates) -> Coded:
         lead, rebuilt = self._lead, templates.rebuild()
@@ -83,7 +86,7 @@ class Fit:
         self._run()
         self._choose_references()
         # Under a peak error the history depends on the weights, so they need more rounds to settle.
-        for _ in range(1 if lead.width == 1 else 2):
+        for _ in range(1 if lead.width == 1 else 3):
             self._fit_weights(_ROUGH_ROWS, ())
             self._run()
         self._fit_gains()
@@ -139,7 +142,7 @@ class Fit:
         # Each grade's usual miss; a rare grade borrows from its neighbours.
         usual = np.convolve(np.bincount(grades[::stride], np.abs(misses[::stride]), GRADES), _BLUR, "same")
         usual /= np.convolve(counts, _BLUR, "same") + 1e-9
-        variances = usual**2 + (0.2 * self._lead.width * 16 / (1 << plan[at.SHIFT])) ** 2 + 0.1
+        variances = usual**2 + (_BIN_NOISE * self._lead.width * 16 / (1 << plan[at.SHIFT])) ** 2 + 0.1
         bounds = [
             0,
             *(np.searchsorted(counts.cumsum(), np.multiply(shares, counts.sum())) + 1).tolist(),
@@ -157,6 +160,16 @@ class Fit:
             scales = np.sqrt(7 * share / (8 * variances[grades[rows]] + np.square(misses[rows], dtype=float)))
             wanted = self._notes[note.WANTED, rows]
             parts.append(products(space.history.ravel(), offsets, self._places[rows], wanted, scales))
+        if self._lead.width > 1 and self._parts:
+            # What is fitted to one trajectory of the closed loop can be unstable on the one that it causes.
+            # Keeping the evidence of the earlier rounds damps that.
+            before = (
+                self._parts
+                if len(self._parts) == len(parts)
+                else np.multiply.outer(np.diff([0, *shares, 1]), self._parts[0])
+            )
+            parts = [(new + old) / 2 for new, old in zip(parts, before, strict=True)]
+        self._parts = parts
         groupings = _GROUPINGS if shares else (((0,),),)
         solved = {group: solve(sum(parts[part] for part in group)) for group in set().union(*groupings)}
         best = min(groupings, key=lambda grouping: sum(solved[group].bits + _SET_BITS for group in grouping))
@@ -176,11 +189,7 @@ class Fit:
         above, below = (
             np.bincount(which, side / (predicted + 1e-9), at.SETS) for side in (actual, predicted)
         )
-        leans = np.rint(16 * (above + 1) / (below + 4)).clip(0, 16)
-        self._plan[at.LEANS + 1 : at.MIX : 2], self._plan[at.LEANS : at.MIX : 2] = (
-            leans,
-            np.minimum(4 * leans, 16),
-        )
+        self._plan[at.LEANS : at.MIX] = np.rint(16 * (above + 1) / (below + 4)).clip(0, 16)
 
     def _fit_gains(self) -> None:
         """Regresses the residuals' sizes on what is known before each, with no gain below zero."""
@@ -228,7 +237,7 @@ class Fit:
             details.sequence(counts[which, :own])
             details.sequence(others[which][:, used].ravel())
             if self._lead.width > 1:
-                details.numbers(*plan[at.LEANS + 2 * which :][:2].tolist())
+                details.numbers(int(plan[at.LEANS + which]))
         offsets = (choice.grades - np.arange(GRADES))[choice.lowest : choice.highest + 1]
         details.numbers(choice.lowest)
         details.sequence(np.diff(offsets, prepend=0))

@@ -49,7 +49,8 @@ class Lattice:
     def points(self, values: NDArray[np.int32]) -> Integers:
         """The point of each value, all of which are on the lattice."""
         if self.table is None:
-            points = np.subtract(values, self.lowest, dtype=np.int64)
+            points = values.astype(np.int64)
+            points -= self.lowest
             return points // self.step if self.step > 1 else points
         least, most = int(self.table[0]), int(self.table[-1])
         if most - least > 4 * values.size:

@@ -50,8 +50,8 @@ LEAST_SETTINGS = (0, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)
 MOST_SETTINGS = (1, WIDEST_BIN, 2, 22, 32767, MOST_OWN_WINDOWS, 4, 163, 36, 36, 150, 36, 159, 160, 160)
 # From STARTS: where each of the WINDOWS starts in the history, relative to the sample being predicted.
 LEANS = STARTS + MOST_OWN_WINDOWS + MOST_REFERENCES
-"""For each set, when the residual is 0 and when it is not: sixteenths of the way to the prediction."""
-MIX = LEANS + 2 * SETS
+"""For each set, sixteenths of the way from the centre of a bin to the prediction."""
+MIX = LEANS + SETS
 """A derived channel's weight for each earlier channel."""
 REACHABLE_GRADES = 208
 """Those past the last of the format's repeat it, which is quicker than a clamp at each sample."""

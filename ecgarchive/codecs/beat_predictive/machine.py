@@ -15,8 +15,10 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.layout import LEAST_WINDOWS, STARTS, WINDOW, WINDOWS
+from ecgarchive.codecs.beat_predictive.layout import LEAST_WINDOWS, STARTS, WINDOW
 from ecgarchive.jit import kernel
+
+_PLAIN = numba.config.DISABLE_JIT or numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
 
 entry = kernel(_nrt=False, no_cfunc_wrapper=True)
 """Compiles a kernel that allocates nothing, and so needs no reference counts."""
@@ -39,19 +41,24 @@ def _plain_bit_length(value: int) -> int:
 
 
 def _plain_window_sum(
-    weights: NDArray[np.int16], first: int, history: NDArray[np.int16], place: int, plan: NDArray[np.int64]
+    weights: NDArray[np.int16],
+    first: int,
+    history: NDArray[np.int16],
+    place: int,
+    plan: NDArray[np.int64],
+    count: int,
 ) -> int:
-    """The weights from `first` on times the plan's windows around `place`, wrapped to 32 signed bits."""
+    """The weights from `first` on times `count` of the plan's windows around `place`, in 32 signed bits."""
     total = 1 << 31
-    for window in range(plan[WINDOWS]):
+    for window in range(count):
         for tap in range(WINDOW):
             weight = np.int64(weights[first + window * WINDOW + tap])
             total += weight * np.int64(history[place + plan[STARTS + window] + tap])
     return (total & 0xFFFFFFFF) - (1 << 31)
 
 
-def _plain_keep_small() -> None:
-    """Asks that the calling kernel be neither unrolled nor inlined, which shortens compiling a great deal."""
+def _plain_hint() -> None:
+    """Hints change no result."""
 
 
 def _bit_length(typing: Any, value: Any) -> Any:
@@ -61,7 +68,9 @@ def _bit_length(typing: Any, value: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-def _window_sum(typing: Any, weights: Any, first: Any, history: Any, place: Any, plan: Any) -> Any:
+def _window_sum(
+    typing: Any, weights: Any, first: Any, history: Any, place: Any, plan: Any, count: Any
+) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         weights, history, plan = (
             context.make_array(signature.args[index])(context, builder, arguments[index]).data
@@ -88,27 +97,35 @@ def _window_sum(typing: Any, weights: Any, first: Any, history: Any, place: Any,
         # The first window holds the latest values, which are the last to be ready.
         for window in reversed(range(LEAST_WINDOWS)):
             add(long(window))
-        count = builder.load(builder.gep(plan, [long(WINDOWS)]))
-        with cgutils.for_range(builder, count, start=long(LEAST_WINDOWS)) as loop:
+        with cgutils.for_range(builder, arguments[5], start=long(LEAST_WINDOWS)) as loop:
             add(loop.index)
         reduce = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(word, [pairs]), f"llvm.vector.reduce.add.v{WINDOW // 2}i32"
         )
         return builder.sext(builder.call(reduce, [builder.load(total)]), long)
 
-    return types.int64(weights, types.int64, history, types.int64, plan), generate
+    return types.int64(weights, types.int64, history, types.int64, plan, types.int64), generate
 
 
-def _keep_small(typing: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.function.attributes.add("noinline")
-        builder.function.attributes.add("optsize")
-        return context.get_dummy_value()
+def _hint(*attributes: str) -> Any:
+    """An operation that gives the calling kernel these LLVM attributes."""
 
-    return types.none(), generate
+    def hint(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            for attribute in attributes:
+                builder.function.attributes.add(attribute)
+            return context.get_dummy_value()
+
+        return types.none(), generate
+
+    return inner(_plain_hint) if _PLAIN else intrinsic(hint)
 
 
-_PLAIN = numba.config.DISABLE_JIT or numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
 bit_length: Any = inner(_plain_bit_length) if _PLAIN else intrinsic(_bit_length)
 window_sum: Any = inner(_plain_window_sum) if _PLAIN else intrinsic(_window_sum)
-keep_small: Any = inner(_plain_keep_small) if _PLAIN else intrinsic(_keep_small)
+keep_small = _hint("noinline", "optsize")
+"""The calling kernel is neither unrolled nor inlined, which shortens compiling a great deal."""
+keep_apart = _hint("noinline")
+"""The calling kernel has the registers to itself."""
+seldom_run = _hint("noinline", "optsize", "cold")
+"""Loops that call the calling kernel need not keep registers free for it."""

@@ -12,6 +12,7 @@ from ecgarchive.codecs.beat_predictive.machine import (
     inlined,
     inner,
     keep_small,
+    seldom_run,
     unsigned,
     window_sum,
 )
@@ -55,8 +56,10 @@ def foresee_sizes(plan: Integers, track: NDArray[np.int32], neighbour: Integers,
 @inlined
 def expected_grade(size: int) -> int:
     """`grade_of(size >> GAIN_BITS)`, for a size that is known to reach grade 0 and may pass the last."""
-    octave = bit_length(size) - 3
-    return 4 * (octave - GAIN_BITS - 1) + (size >> octave)
+    # Shifting right by a constant less the leading zeros would compile, on x86, to a write of one byte of
+    # a register. That waits for the register's last value, which puts a whole prediction in the way.
+    length = bit_length(size)
+    return 4 * (length - GAIN_BITS - 4) + ((size << (63 - length)) >> 60)
 
 
 @inlined
@@ -69,6 +72,7 @@ def next_means(fast: int, slow: int, residual: int) -> tuple[int, int]:
 def predict_change(
     plan: Integers,
     weights: NDArray[np.int16],
+    windows: int,
     which: int,
     history: History,
     place: int,
@@ -76,7 +80,9 @@ def predict_change(
     earlier: int,
 ) -> int:
     first = which * at.TAPS
-    total = window_sum(weights, first + at.NEAR_TAPS, history, place, plan) + (1 << (at.WEIGHT_BITS - 1))
+    total = window_sum(weights, first + at.NEAR_TAPS, history, place, plan, windows) + (
+        1 << (at.WEIGHT_BITS - 1)
+    )
     total += np.int64(weights[unsigned(first + 1)]) * earlier
     return (total + np.int64(weights[unsigned(first)]) * latest) >> at.WEIGHT_BITS
 
@@ -104,17 +110,24 @@ def centre_of(first: int, width: int) -> int:
 
 
 @inlined
-def next_state(plan: Integers, first: int, width: int, prediction: int, which: int, residual: int) -> int:
+def next_state(plan: Integers, first: int, width: int, prediction: int, which: int) -> int:
     """The best guess at a sample known only to lie in a bin: between its centre and the prediction."""
     if width == 1:
         return first << at.FRACTION_BITS
-    centre, lean = centre_of(first, width), plan[unsigned(at.LEANS + 2 * which + (residual != 0))]
+    centre, lean = centre_of(first, width), plan[unsigned(at.LEANS + which)]
     return centre + (((prediction - centre) * lean + 8) >> 4)
+
+
+@inner
+def _clipped(value: int) -> int:
+    seldom_run()
+    return at.HISTORY_LIMIT if value > 0 else -at.HISTORY_LIMIT
 
 
 @inlined
 def history_value(change: int, shift: int, expected: int) -> int:
-    return max(-at.HISTORY_LIMIT, min((change >> shift) - expected, at.HISTORY_LIMIT))
+    value = (change >> shift) - expected
+    return _clipped(value) if (value > at.HISTORY_LIMIT) | (value < -at.HISTORY_LIMIT) else value
 
 
 @entry

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import inlined, inner, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import inlined, inner, keep_small, seldom_run, unsigned
 from ecgarchive.codecs.beat_predictive.tables import (
     CENTRED,
     ESCAPE,
@@ -89,7 +89,7 @@ def read_number(reader: Reader, least: int, most: int) -> int:
 
 @inner
 def _read_rest(reader: Reader, symbol: int, low_bits: int, limit: int) -> int:
-    keep_small()
+    seldom_run()
     value = symbol - REACH
     if symbol == ESCAPE:
         most = (limit >> low_bits) + 1

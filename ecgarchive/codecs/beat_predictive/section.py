@@ -280,8 +280,8 @@ def _read_predictor(
         for index in range(own + WINDOW * references):
             weight = max(-at.HISTORY_LIMIT, min(work[index] << shift, at.HISTORY_LIMIT))
             weights[which * at.TAPS + weight_place(index, plan[at.OWN_WINDOWS], references)] = weight
-        for side in range(2 * (plan[at.WIDTH] > 1)):
-            plan[at.LEANS + 2 * which + side] = read_number(reader, zero, zero + 16)
+        if plan[at.WIDTH] > 1:
+            plan[at.LEANS + which] = read_number(reader, zero, zero + 16)
     lowest = read_number(reader, zero, zero + GRADES - 1)
     read_list(reader, symbols, spans, work, lowest, GRADES - lowest)
     offset = work[lowest]

@@ -28,7 +28,7 @@ from ecgarchive.codecs.beat_predictive.writing import Writer
 _ADVANCES = np.array(DELAYS)[:, ::-1] / 64
 _STEP = 3.0
 """The quantiser's step, in standard errors of a mean coefficient."""
-_ROUNDING = 0.3
+_ROUNDING = 0.2
 _BIN_NOISE = 0.25
 """Detail that is small against this share of a bin's width changes few residuals."""
 _SAMPLED_BEATS = 12

@@ -87,7 +87,9 @@ class Workspace:
         self.row_length = int(self._stops[-1]) + at.MARGIN
         self.history = np.zeros((channels, self.row_length), dtype=np.int16)
         self.sizes = np.zeros(self.history.shape, dtype=np.int64)
-        self.closed_bins = np.zeros((channels - 1, self.row_length), dtype=np.int64)
+        self.points: list[Integers] = []
+        self._closed_bins = np.empty((0, 0), dtype=np.int64)
+        self._unclosed: list[tuple[int, Coded, int]] = []
         self._spelt: list[tuple[Integers, Laws]] = []
 
     def lay_out(self, points: Integers, widths: Integers) -> Lead:
@@ -95,6 +97,7 @@ class Workspace:
         row = np.zeros(self.row_length, dtype=np.int64)
         for time, place, length in self.blocks:
             row[place : place + length] = points[time : time + length]
+        self.points.append(row)
         stretches = np.zeros((widths.size + row.size // _FLAT_EXACT, STRETCH_FIELDS), dtype=np.int64)
         stretches = stretches[: _find_stretches(row, self.places, self._stops, widths, stretches)]
         coded = int((stretches[:, STOP] - stretches[:, CODED]).sum())
@@ -110,8 +113,16 @@ class Workspace:
         self._spelt.append((coded.residuals, laws))
         if coded.plan[at.DERIVED]:
             self.history[channel] = self.sizes[channel] = 0
-        if channel < len(self.closed_bins):
-            _close_bins(coded.stretches, coded.bins, top, self.closed_bins[channel])
+        self._unclosed.append((channel, coded, top))
+
+    def closed_bins(self) -> Integers:
+        """Of the channels kept so far. Only a derived channel needs them, so they are found on demand."""
+        if not self._closed_bins.size:
+            self._closed_bins = np.zeros(self.history.shape, dtype=np.int64)
+        while self._unclosed:
+            channel, coded, top = self._unclosed.pop()
+            _close_bins(coded.stretches, coded.bins, top, self._closed_bins[channel])
+        return self._closed_bins
 
     def write_blocks(self) -> list[bytes]:
         spans = (slice(place - _BLOCK_NUMBERS, place + length) for _, place, length in self.blocks)
