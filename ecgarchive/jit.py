@@ -56,7 +56,7 @@ class _CompileNotice(event.Listener):
     told = False
 
     def on_start(self, started: Any) -> None:
-        if not self.told and started.data["dispatcher"].py_func.__module__.startswith("ecgarchive"):
+        if not self.told and str(started.data["dispatcher"].py_func.__module__).startswith("ecgarchive"):
             self.told = True
             logging.getLogger("ecgarchive").warning(
                 "Compiling the codecs for this machine. This can take a minute, and happens once."
