@@ -16,8 +16,7 @@ from ecgarchive.codecs.wavelet_net.encoder import NetworkEncoder
 from ecgarchive.errors import DamageError
 from tests.codecs.contract import NO_BEATS, RATE, ecg, hard_signals
 
-# No sample falls on an entry of the table, where the interpolated atom has a corner.
-ATOMS = np.array([[300, 60.3171, 4.2093], [-80, 75.8317, 9.5113], [40, 190.1093, 31.0171], [55, 2.4131, 1.3]])
+ATOMS = np.array([[300, 60.3, 4.2], [-80, 75.8, 9.5], [40, 190.1, 31], [55, 2.4, 1.3]])
 
 
 def encoder_of(samples, beats=NO_BEATS, span=60 * RATE, rate=RATE):
@@ -69,16 +68,17 @@ def test_blending_weights_follow_equations_9_and_10(kind, gamma):
 @pytest.mark.parametrize("price", [1e-9, 5000.0])
 def test_gradients_match_finite_differences(price):
     target = np.random.default_rng(0).normal(0, 20, 256) + formula(ATOMS * [0.5, 1.02, 1.2], 256)
-    residual, slopes, differences = np.zeros(256), np.zeros((4, 3)), np.zeros((4, 3))
-    training.objective(target, ATOMS, price, residual)
-    np.testing.assert_allclose(residual, target - formula(ATOMS, 256), atol=0.1)
+
+    def objective(atoms):
+        prices = price * np.log1p(atoms[:, 0] ** 2 * atoms[:, 2] / price)
+        return (np.sum((target - formula(atoms, 256)) ** 2) + prices.sum()) / 2
+
+    residual, slopes = np.zeros(256 + training.PADDING, np.float32), np.zeros((4, 3))
+    assert training.objective(target, ATOMS, price, residual) == pytest.approx(objective(ATOMS), rel=1e-3)
     training.gradient(residual, ATOMS, price, slopes)
-    for place in np.ndindex(4, 3):
-        nudge = np.zeros((4, 3))
-        nudge[place] = 1e-6
-        up, down = (training.objective(target, ATOMS + sign * nudge, price, residual) for sign in (1, -1))
-        differences[place] = (up - down) / 2e-6
-    np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-2)
+    nudges = 1e-5 * np.eye(12).reshape(12, 4, 3)
+    differences = [(objective(ATOMS + nudge) - objective(ATOMS - nudge)) / 2e-5 for nudge in nudges]
+    np.testing.assert_allclose(slopes.ravel(), differences, rtol=5e-3)
 
 
 def test_training_recovers_the_atoms_of_a_signal():

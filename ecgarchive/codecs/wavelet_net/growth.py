@@ -17,7 +17,7 @@ from ecgarchive.codecs.wavelet_net.morlet import (
     Reals,
     add_atom,
 )
-from ecgarchive.codecs.wavelet_net.training import ATOM_ENERGY, projection, train
+from ecgarchive.codecs.wavelet_net.training import ATOM_ENERGY, leftover, projection, train
 from ecgarchive.jit import kernel
 
 NO_ATOMS = np.zeros((0, 3))
@@ -105,7 +105,7 @@ def adapt(target: Reals, atoms: Atoms, goal: float, most: int, polish: int) -> t
     Each round adds or removes atoms and trains them all. `polish` more rounds are spent at the goal.
     """
     atoms = atoms.copy()
-    residual, obtainable = train(target, atoms, 1.0, 0), np.inf
+    residual, obtainable = leftover(target, atoms), np.inf
     for _ in range(_MOST_ROUNDS):
         error = energy(residual)
         if error > 1.02 * goal and len(atoms) < most:
@@ -127,7 +127,7 @@ def adapt(target: Reals, atoms: Atoms, goal: float, most: int, polish: int) -> t
         starved = atom_energies(atoms) < price
         if starved.any():
             atoms = atoms[~starved]
-            residual = train(target, atoms, price, 1)
+            residual = leftover(target, atoms)
     return atoms, energy(residual)
 
 
@@ -175,4 +175,4 @@ def _shifted(target: Reals, earlier: Reals, atoms: Atoms) -> Atoms:
     agreement = np.fft.irfft(np.fft.rfft(target) * np.fft.rfft(earlier, size).conj(), size)
     moved = atoms.copy()
     moved[:, 1] = np.minimum((moved[:, 1] + agreement.argmax()) % size, size - 1)
-    return moved if energy(train(target, moved, 1.0, 0)) < energy(target) / 4 else NO_ATOMS
+    return moved if energy(leftover(target, moved)) < energy(target) / 4 else NO_ATOMS

@@ -20,7 +20,7 @@ from ecgarchive.codecs.wavelet_net.morlet import (
     lattice_scale,
     stored_atom,
 )
-from ecgarchive.codecs.wavelet_net.training import projection, train
+from ecgarchive.codecs.wavelet_net.training import leftover, projection, train
 from ecgarchive.jit import kernel
 
 _BIT_PRICE = 0.115
@@ -81,7 +81,7 @@ def quantise(target: Reals, atoms: Atoms, step: float, allowed: float, most: int
     price = step * step / 4
     # The weakest first: the finer lattices of the others can make up for some of their rounding.
     atoms = atoms[np.argsort(atom_energies(atoms), kind="stable")]
-    residual = train(target, atoms, price, 0)
+    residual = leftover(target, atoms)
     pieces = [_snap(residual, atoms, step, _BIT_PRICE * step * step)]
     for attempt in range(_MOST_REPAIRS):
         room = most - sum(map(len, pieces))

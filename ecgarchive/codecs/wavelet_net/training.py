@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 
 from ecgarchive.codecs.wavelet_net.morlet import (
-    CENTRE,
     DENSITY,
+    REACH,
     SMALLEST_SCALE,
     TABLE,
     Atoms,
@@ -23,6 +25,21 @@ ATOM_ENERGY = 0.93
 # The same for its derivatives by translation and by scale.
 _TRANSLATION_ENERGY, _SCALE_ENERGY = 3.1, 2.1
 _SEARCH_STEPS = 6
+_DEGREE = 12
+PADDING = 8
+
+Singles = NDArray[np.float32]
+
+
+def _morlet_polynomial() -> Singles:
+    """The atom as a polynomial in T², scaled to run from -1 to 1. Unlike a table, it can be vectorised."""
+    series = chebyshev.chebinterpolate(
+        lambda x: np.cos(1.75 * REACH * np.sqrt((x + 1) / 2)) * np.exp(-(REACH**2) * (x + 1) / 4), _DEGREE
+    )
+    return chebyshev.cheb2poly(series).astype(np.float32)
+
+
+_POLYNOMIAL = _morlet_polynomial()
 
 
 @kernel(_nrt=False)
@@ -38,42 +55,75 @@ def projection(signal: Reals, translation: float, scale: float) -> tuple[float, 
     return product, energy
 
 
-@kernel(_nrt=False)
-def objective(target: Reals, atoms: Atoms, price: float, residual: Reals) -> float:
-    """Half the squared error (equation 4), plus a price on each atom's logarithmic size. Fills `residual`.
+@kernel
+def leftover(target: Reals, atoms: Atoms) -> Reals:
+    """What the atoms, as the decoder's table has them, leave of the target."""
+    residual = target.copy()
+    for atom in range(atoms.shape[0]):
+        add_atom(residual, -atoms[atom, 0], atoms[atom, 1], atoms[atom, 2])
+    return residual
+
+
+@kernel(_nrt=False, fastmath=True, forceinline=True)
+def _morlet(place: np.float32) -> tuple[np.float32, np.float32]:
+    """The atom and its slope at T."""
+    square = place * place * np.float32(2 / REACH**2) - np.float32(1)
+    value = slope = np.float32(0)
+    for power in range(_DEGREE, -1, -1):
+        slope, value = slope * square + value, value * square + _POLYNOMIAL[power]
+    if square < 1:
+        return value, slope * place * np.float32(4 / REACH**2)
+    return np.float32(0), np.float32(0)
+
+
+@kernel(_nrt=False, fastmath=True, forceinline=True)
+def _window(residual: Singles, translation: float, scale: float) -> tuple[Singles, np.float32, np.float32]:
+    """A whole number of vectors that hold an atom, with T at their start and its rise a sample."""
+    first = max(int(translation - REACH * scale + 1), 0)
+    count = min(int(translation + REACH * scale) + 1, residual.size - PADDING) - first
+    window = residual[first : first + (count + PADDING - 1) // PADDING * PADDING]
+    return window, np.float32((first - translation) / scale), np.float32(1 / scale)
+
+
+@kernel(_nrt=False, fastmath=True)
+def objective(target: Reals, atoms: Atoms, price: float, residual: Singles) -> float:
+    """Half the squared error (equation 4), plus a price on each atom's logarithmic size.
 
     The price stands for the atom's bits. It also starves atoms that only cancel each other.
+    Fills `residual`, which is PADDING longer than the target.
     """
     for index in range(target.size):
         residual[index] = target[index]
     total = 0.0
     for atom in range(atoms.shape[0]):
-        weight, scale = atoms[atom, 0], atoms[atom, 2]
-        add_atom(residual, -weight, atoms[atom, 1], scale)
-        total += price * math.log1p(weight * weight * scale / price)
+        weight, scale = np.float32(atoms[atom, 0]), atoms[atom, 2]
+        window, start, rise = _window(residual, atoms[atom, 1], scale)
+        for index in range(window.size):
+            window[index] -= weight * _morlet(start + np.float32(np.int32(index)) * rise)[0]
+        total += price * math.log1p(atoms[atom, 0] ** 2 * scale / price)
+    for index in range(PADDING):
+        residual[target.size + index] = 0
     for index in range(target.size):
-        total += residual[index] * residual[index]
+        total += np.float64(residual[index]) ** 2
     return total / 2
 
 
-@kernel(_nrt=False)
-def gradient(residual: Reals, atoms: Atoms, price: float, result: Atoms) -> None:
-    """Of `objective` (equations 6a to 6c), with the atom and its slope taken from the table."""
+@kernel(_nrt=False, fastmath=True)
+def gradient(residual: Singles, atoms: Atoms, price: float, result: Atoms) -> None:
+    """Of `objective`: equations 6a to 6c, and the price's part."""
     for atom in range(atoms.shape[0]):
         weight, scale = atoms[atom, 0], atoms[atom, 2]
-        first, stop, start = support(atoms[atom, 1], scale, residual.size)
-        covered, stride = residual[first:stop], DENSITY / scale
-        by_value = by_slope = by_moment = 0.0
-        for index in range(covered.size):
-            position = start + index * stride
-            row = np.uint32(position)
-            slope = covered[index] * TABLE[row, 1]
-            by_value += covered[index] * TABLE[row, 0] + (position - row) * slope
-            by_slope += slope
-            by_moment += slope * (position - CENTRE)
+        window, start, rise = _window(residual, atoms[atom, 1], scale)
+        by_value = by_slope = by_moment = np.float32(0)
+        for index in range(window.size):
+            place = start + np.float32(np.int32(index)) * rise
+            value, slope = _morlet(place)
+            by_value += window[index] * value
+            by_slope += window[index] * slope
+            by_moment += window[index] * slope * place
         pull = weight / (1 + weight * weight * scale / price)
         result[atom, 0] = pull * scale - by_value
-        result[atom, 1] = weight * by_slope * stride
+        result[atom, 1] = weight * by_slope / scale
         result[atom, 2] = weight * by_moment / scale + pull * weight / 2
 
 
@@ -125,7 +175,7 @@ def train(target: Reals, atoms: Atoms, price: float, iterations: int) -> Reals:
     count, size = atoms.shape[0], target.size
     slopes, scaled = np.zeros((count, 3)), np.zeros((count, 3))
     direction, moved = np.zeros((count, 3)), np.zeros((count, 3))
-    residual = np.zeros(size)
+    residual = np.zeros(size + PADDING, dtype=np.float32)
     value, norm, length = objective(target, atoms, price, residual), np.inf, 0.5
     for _ in range(iterations):
         gradient(residual, atoms, price, slopes)
@@ -143,8 +193,7 @@ def train(target: Reals, atoms: Atoms, price: float, iterations: int) -> Reals:
                 break
             length = best
         if not tried < value:
-            objective(target, atoms, price, residual)
             break
         _move(moved, direction, 0.0, size, atoms)
         value, length = tried, best
-    return residual
+    return leftover(target, atoms)
