@@ -35,14 +35,21 @@ class Findings:
     without_parity: int = 0
 
 
-def check_record(repository: Repository, check: Check) -> Findings:
-    custody = check.custody
+def indexed(
+    repository: Repository, custody: Custody, with_beats: bool = True
+) -> tuple[RecordRows | None, BeatRows | None]:
+    """What the index has of a record. Beats that cannot be read are None."""
     with repository.database.reading() as connection:
         rows = records.load(connection, "key", custody.key)
         try:
-            beat_rows = None if check.quick else beats.load(connection, custody.number)
+            return rows, beats.load(connection, custody.number) if with_beats else None
         except (ValueError, TypeError):
-            beat_rows = BeatRows([{"unreadable": True}])
+            return rows, None
+
+
+def check_record(repository: Repository, check: Check) -> Findings:
+    custody = check.custody
+    rows, beat_rows = indexed(repository, custody, with_beats=not check.quick)
     name = str(rows.record["id"]) if rows else f"<{custody.key}>"
     channels = tuple(str(row["name"]) for row in rows.channels) if rows else ()
     findings, projection = Findings(), Projection(custody)
@@ -69,7 +76,7 @@ def check_record(repository: Repository, check: Check) -> Findings:
     # What a damaged container would give is unknown, so then only the log's side can be compared.
     derived = None if check.quick or projection.unreadable else projection
     findings.problems += [
-        Problem(fault + _REINDEX, name) for fault in _index_faults(rows, beat_rows, custody, derived)
+        Problem(fault + _REINDEX, name) for fault in index_faults(rows, beat_rows, custody, derived)
     ]
     return findings
 
@@ -119,7 +126,7 @@ def _check_parity(
         )
 
 
-def _index_faults(
+def index_faults(
     rows: RecordRows | None, beat_rows: BeatRows | None, custody: Custody, derived: Projection | None
 ) -> list[str]:
     if rows is None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from ecgarchive.archive.repository import Repository
-from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, Scan
+from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, Scan, keys_in
 from ecgarchive.errors import DamageError
 
 
@@ -23,8 +23,11 @@ def log_entries(repository: Repository, record_id: str | None) -> Iterator[Entry
 
     wanted = record_id and repository.unchecked_rows(record_id).record["key"]
     head, scan = repository.head(), Scan(repository.store)
+    reached = not head.number
     for entry in scan.entries():
-        if wanted in (None, entry.get("record")):
+        reached |= any(half in entry["hash"] for half in head.halves)
+        if wanted is None or wanted in keys_in(entry):
             yield entry | {"record_id": id_of(entry.get("record"))}
-    if scan.breaks or scan.head.number < head.number:
-        raise DamageError(f"{' '.join(scan.breaks) or 'The log has been cut short.'} {RESTORE_LOG}")
+    if scan.breaks or not reached:
+        fault = " ".join(scan.breaks) or "The log has been cut short or rewritten."
+        raise DamageError(f"{fault} {RESTORE_LOG}")

@@ -6,9 +6,9 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from functools import partial
 from typing import Any
 
+from ecgarchive.archive.catalog.custody import CORRECTIONS
 from ecgarchive.archive.catalog.record import Record, custody_of, record_of
 from ecgarchive.archive.repository import Repository, Transaction
 from ecgarchive.archive.request import check_id
@@ -45,20 +45,40 @@ def refuse_if_retained(record: Record, doing: str) -> None:
 
 
 def delete(repository: Repository, records: list[Record], dry_run: bool) -> list[Record]:
-    """If any of them is protected, none is deleted."""
+    """One commit, so that all of them are deleted or none."""
 
-    def remove(key: str, transaction: Transaction) -> None:
-        if rows := repository.rows("key", key):
-            record = record_of(rows)
+    def remove(transaction: Transaction) -> None:
+        present = [
+            _still_the_same(record, record_of(rows))
+            for record in records
+            if (rows := repository.rows("key", custody_of(record).key))
+        ]
+        for record in present:
             refuse_if_retained(record, "deleted")
-            removed = [{"name": file.name, "sha256": file.sha256} for file in custody_of(record).containers]
-            transaction.commit("delete", record=key, removed=removed)
+        if present:
+            custodies = [custody_of(record) for record in present]
+            files = (file for custody in custodies for file in custody.containers)
+            fields: dict[str, Any] = {
+                "removed": [{"name": file.name, "sha256": file.sha256} for file in files]
+            }
+            if others := [custody.key for custody in custodies[1:]]:
+                fields["others"] = others
+            transaction.commit("delete", record=custodies[0].key, **fields)
 
     for record in records:
         refuse_if_retained(record, "deleted")
-    for record in () if dry_run else records:
-        repository.transact(partial(remove, custody_of(record).key))
+    if not dry_run:
+        repository.transact(remove)
     return records
+
+
+def _still_the_same(chosen: Record, current: Record) -> Record:
+    if current.patient != chosen.patient:
+        raise UsageError(
+            f"Another process has moved record {chosen.id!r} to another patient meanwhile. "
+            "Look at it, and run the command again."
+        )
+    return current
 
 
 def hold(
@@ -132,11 +152,12 @@ def _change(
     }
     # Patient, start and reason stay in the note, which is deleted with the record. The log is for ever.
     logged = {"corrected": sorted(fields)} if action == "amend" else fields
+    ending = "".join(mark for name, mark in CORRECTIONS.items() if name in fields) + ".json"
     with repository.new_files(key) as files:
-        stored = files.publish(files.name(".json"), json.dumps(note, indent=1).encode())
+        stored = files.publish(files.name(ending), json.dumps(note, indent=1).encode())
 
         def commit(transaction: Transaction) -> Record:
-            _refuse_shortening(repository.record_with_key(key), change)
+            _refuse_shortening(_still_the_same(record, repository.record_with_key(key)), change)
             transaction.commit(action, files, record=key, notes=[stored._asdict()], **logged)
             return repository.record_with_key(key)
 

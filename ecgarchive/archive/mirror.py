@@ -4,21 +4,30 @@ them.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
+from ecgarchive.archive.catalog.custody import Custody, History, StoredFile, intact_bytes
 from ecgarchive.archive.opening import initialise, is_archive, open_repository
 from ecgarchive.archive.problems import Problem
-from ecgarchive.archive.reindex import rebuild_index
-from ecgarchive.archive.repair import intact_bytes, refresh_record
+from ecgarchive.archive.reindex import index_is_sound, write_index
 from ecgarchive.archive.repository import Repository, Transaction
 from ecgarchive.archive.storage.folder import Folder
 from ecgarchive.archive.storage.log import RESTORE_LOG, parse_entry
 from ecgarchive.archive.storage.parity import make_parity
 from ecgarchive.archive.storage.settings import Settings
-from ecgarchive.archive.storage.store import FILES, LogLine, Store, parity_name
+from ecgarchive.archive.storage.store import (
+    FILES,
+    Store,
+    claim_of,
+    exists,
+    key_of,
+    parity_name,
+    read_if_possible,
+    with_parity,
+)
 from ecgarchive.errors import DamageError, NotFoundError, StorageError, UsageError
 
 
@@ -71,11 +80,10 @@ class _Mirror:
         self.source, self.store, self.copy = source, store, copy
         self.report, self.history = Mirroring(), History(source.store)
         self.whole: set[str] = set()
-        self.mended: set[str] = set()
 
     def run(self) -> Mirroring:
         self._read_on()
-        self._lines_to_add()
+        self._logs()
         while True:
             lacking = {
                 file.name: (custody, file)
@@ -87,8 +95,19 @@ class _Mirror:
                 break
         for custody, file in lacking.values():
             self._note_damage(custody, file, "is damaged, and the mirror has no whole copy")
-        self._commit(set(lacking))
-        self.report.records = len(self.history.records)
+        if self._would_lose(
+            {custody.key for custody, file in lacking.values() if file in custody.containers}
+        ):
+            message = (
+                "The mirror was not brought up to date, as that would remove its older version of a damaged "
+                "record. Repair that record; or export it from the mirror, delete it and ingest it again."
+            )
+            self.report.problems.append(Problem(message))
+        else:
+            self._commit()
+        copied = History(self.store)
+        copied.read()
+        self.report.head, self.report.records = copied.scan.head.hash, len(copied.records)
         return self.report
 
     def _read_on(self) -> bool:
@@ -99,8 +118,7 @@ class _Mirror:
         return head != before
 
     def _note_damage(self, custody: Custody, file: StoredFile, fault: str) -> None:
-        rows = self.source.rows("key", custody.key)
-        name = rows.record["id"] if rows else f"<{custody.key}>"
+        name = self.source.name_of(custody.key)
         self.report.problems.append(Problem.in_file(f"the archive's file {fault}", name, file))
 
     def _copy(self, custody: Custody) -> list[StoredFile]:
@@ -111,7 +129,7 @@ class _Mirror:
                 continue
             there, here = intact_bytes(self.store, file), intact_bytes(self.source.store, file)
             if there is None and here is not None:
-                self._write(custody, file, here)
+                self._write(file, here)
             elif there is None:
                 lacking.append(file)
                 continue
@@ -121,72 +139,56 @@ class _Mirror:
                 )
             if self.history.parity:
                 parity = make_parity(there or here or b"", self.history.parity)
-                if self.store.read(parity_name(file.name)) != parity:
+                if read_if_possible(self.store, parity_name(file.name)) != parity:
                     self.store.write(parity_name(file.name), parity)
             self.whole.add(file.name)
         return lacking
 
-    def _write(self, custody: Custody, file: StoredFile, data: bytes) -> None:
+    def _write(self, file: StoredFile, data: bytes) -> None:
         if self.copy:
             # Left abandoned at once: should this run die, the copy knows that the file is not yet committed.
-            with self.copy.folder.claim("-".join(Path(file.name).stem.split("-")[:2])):
+            with self.copy.folder.claim(claim_of(file.name)):
                 pass
         self.store.write(file.name, data)
         if intact_bytes(self.store, file) is None:
             raise StorageError(
                 f"The mirror's storage gave back other bytes for {file.name} than it was given."
             )
-        self.mended.add(custody.key)
         self.report.copied += 1
         self.report.copied_bytes += file.size
 
-    def _lines_to_add(self) -> tuple[list[LogLine], list[LogLine] | None]:
-        """The archive's log, and how much of it the mirror has; None where the mirror's must be written
-        anew.
-        """
-        ours = [line for line in self.source.store.log_lines() if line.position < self.history.scan.end]
-        theirs, known = list(self.store.log_lines()), {line.text for line in ours}
-        strange = [entry for line in theirs if line.text not in known and (entry := parse_entry(line.text))]
-        # An archive that was only made ready, with nothing stored in it, may become a mirror.
-        if any(entry["action"] != "init" for entry in strange):
+    def _logs(self) -> tuple[list[bytes], list[bytes]]:
+        """The archive's log and the mirror's. Raises if the mirror's has entries that must not be lost."""
+        ours = [line.text for line in self.source.store.log_lines() if line.position < self.history.scan.end]
+        theirs, known = [line.text for line in self.store.log_lines()], set(ours)
+        strange = [entry for text in theirs if text not in known and (entry := parse_entry(text))]
+        # Neither making an archive ready nor repairing it gives it anything that its source lacks.
+        harmless = ("init", "repair") if len(theirs) <= len(ours) or self.copy else ()
+        if any(entry["action"] not in harmless for entry in strange):
             raise UsageError(
-                "The destination has a history of its own: it is another archive, "
-                "was written to directly, or is "
-                "newer than this one. It was left as it is. Mirror to a new place."
+                "The destination has a history of its own: it is another archive, was written to directly, "
+                "or is newer than this one. It was left as it is. Mirror to a new place."
             )
-        return ours, theirs if [line.text for line in theirs] == [
-            line.text for line in ours[: len(theirs)]
-        ] else None
+        return ours, theirs
 
-    def _commit(self, lacking: set[str]) -> None:
-        ours, theirs = self._lines_to_add()
-        for count, line in enumerate(ours):
-            entry = parse_entry(line.text) or {}
-            if entry.get("action") == "recompress" and lacking & {
-                file["name"] for file in entry["containers"]
-            }:
-                # Going on would remove the mirror's older containers, which may be the last whole ones.
-                ours = ours[: max(count, len(theirs or ()))]
-                break
-        if theirs is None or len(ours) > len(theirs):
+    def _would_lose(self, damaged: set[str]) -> bool:
+        """Whether the mirror has these records from before a recompression."""
+        older = (name for name in self.history.retired if key_of(name) in damaged)
+        return any(exists(self.store, name) for name in older)
+
+    def _commit(self) -> None:
+        ours, theirs = self._logs()
+        if ours != theirs:
             # In one step, since an entry half way may name files that a later one has done away with.
-            self.store.replace_log([line.text for line in ours])
-        copied = History(self.store)
-        copied.read()
-        self.report.head = copied.scan.head.hash
-        if self.copy:
-            self._update_index(self.copy)
-        else:
+            self.store.replace_log(ours)
+        if self.copy is None:
             present = set(self.store.names(FILES))
-            self.store.remove(
-                [name for old in copied.retired for name in (old, parity_name(old)) if name in present]
-            )
-
-    def _update_index(self, copy: Repository) -> None:
-        try:
-            Transaction(copy).remove_abandoned()
-            for key in self.mended:
-                refresh_record(copy, key)
-        except DamageError:
-            rebuild_index(copy, accept_log_damage=False, trust_old_index=False)
-            Transaction(copy).remove_abandoned()
+            self.store.remove([name for name in with_parity(self.history.retired) if name in present])
+            return
+        with suppress(DamageError):
+            Transaction(self.copy)
+        if not index_is_sound(self.copy, self.history):
+            copied = History(self.store)
+            copied.read()
+            write_index(self.copy, copied)
+        Transaction(self.copy).remove_abandoned()

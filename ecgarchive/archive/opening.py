@@ -15,7 +15,7 @@ from ecgarchive.archive.storage.folder_store import LOG
 from ecgarchive.archive.storage.settings import SETTINGS, Settings
 from ecgarchive.archive.storage.store import FILES, storage_errors
 from ecgarchive.errors import DamageError, NotFoundError, UsageError
-from ecgarchive.index.database import Database, without_password
+from ecgarchive.index.database import Database
 from ecgarchive.index.schema import REVISION
 
 _OWN_NAMES = {INDEX, LOG, SETTINGS}
@@ -45,6 +45,9 @@ def open_repository(path: Path, create: bool = False) -> Repository:
         if revision is not None and revision < REVISION:
             with repository.locked():
                 repository.database.migrate()
+        if create and not repository.head().number:
+            # Whoever was making the archive died just before its first entry.
+            repository.transact(_begin_log)
         if repository.is_behind():
             # A writer that holds the lock is about to finish the commit itself.
             repository.recover(wait=False)
@@ -70,21 +73,24 @@ def initialise(
     repository = Repository(path, settings)
     if settings.index:
         _refuse_foreign_index(repository)
-    has_log = any(repository.store.log_lines())
+    has_log = bool(settings.store) and any(repository.store.log_lines())
+    number = None if group is None else _group_number(group)
     if not existing:
         _make_private_folder(path)
-    if group is not None:
-        share_with_group(path, group)
+    if number is not None:
+        _share_with_group(path, number)
     with repository.locked():
-        moved = existing and settings.index and without_password(settings.index) != before.index
+        if not existing and settings != Settings():
+            # First, or a crash would leave what looks like an archive of another kind.
+            settings.save(repository.folder)
         present = repository.database.revision() is not None if settings.index else (path / INDEX).exists()
         if not present and (has_log or existing):
             rebuild_index(repository, accept_log_damage=False)
         elif not present:
             _make_empty_index(repository)
-        if settings != Settings():
+        if existing and settings != before:
             settings.save(repository.folder)
-        if moved:
+        if settings.index:
             # It would go stale, and keep the details of patients who are later deleted.
             with storage_errors(f"remove {path / INDEX}"):
                 (path / INDEX).unlink(missing_ok=True)
@@ -139,13 +145,21 @@ def _make_private_folder(path: Path) -> None:
         sync_folder(path.resolve().parent)
 
 
-def share_with_group(path: Path, group: str) -> None:
+def _group_number(group: str) -> int:
     try:
-        number = int(group) if group.isdecimal() else grp.getgrnam(group).gr_gid
+        return int(group) if group.isdecimal() else grp.getgrnam(group).gr_gid
     except KeyError:
         raise UsageError(f"There is no group {group!r} on this machine.") from None
-    with storage_errors(f"share {path} with group {group}"):
+
+
+def _share_with_group(path: Path, number: int) -> None:
+    with storage_errors(f"share {path} with group {number}"):
         for inside in (path, *path.rglob("*")):
-            if not inside.is_symlink():
-                os.chown(inside, -1, number)
-                inside.chmod(0o2770 if inside.is_dir() else 0o660)
+            # Another process may be at work, and files that are right already may be other members'.
+            with suppress(FileNotFoundError):
+                status = inside.stat() if inside == path else inside.lstat()
+                mode = 0o2770 if stat.S_ISDIR(status.st_mode) else 0o660
+                wrong = (status.st_gid, stat.S_IMODE(status.st_mode)) != (number, mode)
+                if wrong and not stat.S_ISLNK(status.st_mode) and inside.name != "lost+found":
+                    os.chown(inside, -1, number)
+                    inside.chmod(mode)

@@ -1,10 +1,11 @@
-"""Rebuilds the index from the log and the containers, taking in whole records that the log has lost."""
+"""Rebuilds the index from the log and the containers."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections import defaultdict
+import pickle
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -12,26 +13,28 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from ecgarchive.archive.adopting import lost_entries
 from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
-from ecgarchive.archive.catalog.projection import project
+from ecgarchive.archive.catalog.projection import Projection, project
 from ecgarchive.archive.catalog.updating import replace_record
-from ecgarchive.archive.parts.part import Part
+from ecgarchive.archive.checking import index_faults, indexed
 from ecgarchive.archive.problems import Problem
-from ecgarchive.archive.repository import INDEX, Repository
+from ecgarchive.archive.repository import INDEX, Repository, Transaction
 from ecgarchive.archive.storage.folder import sync_folder
 from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, make_entry
-from ecgarchive.archive.storage.store import parity_name, sha256, storage_errors
-from ecgarchive.archive.verify import unlogged_files
+from ecgarchive.archive.storage.store import FILES, storage_errors
+from ecgarchive.archive.verify import listed_records
 from ecgarchive.errors import DamageError
 from ecgarchive.index import records
 from ecgarchive.index.database import Database, reset_tables
+from ecgarchive.index.records import RecordRows
 
 
 @dataclass
 class Reindexing:
     records: int = 0
     adopted: int = 0
-    """Writes that were found in the containers but not in the log."""
+    """Records with files that the log did not have."""
     problems: list[Problem] = field(default_factory=list)
 
     @property
@@ -45,50 +48,111 @@ class Reindexing:
 def reindex(repository: Repository, accept_log_damage: bool) -> Reindexing:
     with repository.locked():
         report = rebuild_index(repository, accept_log_damage)
-    repository.recover()
+        Transaction(repository).remove_abandoned()
     return report
 
 
-def rebuild_index(
-    repository: Repository, accept_log_damage: bool, trust_old_index: bool = True
-) -> Reindexing:
+def rebuild_index(repository: Repository, accept_log_damage: bool) -> Reindexing:
     """The caller holds the lock."""
     report, history = Reindexing(), History(repository.store)
-    known_head = None
-    with suppress(DamageError):
-        if repository.database.revision() is not None and trust_old_index:
-            known_head = repository.head()
-    watched = [str(known_head.hash)] if known_head and known_head.number else []
-    met = history.read(watch=watched)
-    faults = list(history.scan.breaks)
-    if watched and not met and not faults and known_head:
-        faults.append(f"The log no longer has entry {known_head.number}, which the old index knew.")
+    faults = history.read_against(repository.known_head())
     if faults and not accept_log_damage:
         raise DamageError(f"{' '.join(faults)} The index was left as it is. {RESTORE_LOG}")
+    if faults or not history.scan.head.number:
+        # The log can no longer say that a dead writer's files were never committed, so they are kept.
+        list(repository.folder.abandoned_claims())
     if faults:
         _append(repository, history, {"action": "accept-damage", "damage": " ".join(faults)})
-    for fields in _lost_entries(repository, history, report):
+    for fields in lost_entries(repository, history, report.problems):
         _append(repository, history, fields)
-        report.adopted += 1
-    with _new_index(repository) as connection:
-        for custody in history.records.values():
-            projection = project(repository.store, custody)
-            replace_record(connection, projection, None)
-            name = projection.rows.record["id"]
-            message = "the file is missing or damaged; `ecgarchive repair` may restore it"
-            report.problems += [Problem.in_file(message, name, file) for file in projection.unreadable]
-            report.records += 1
-        number, last_hash, position = history.scan.head
-        place = {"log_number": number, "log_hash": last_hash, "log_position": position}
-        records.write_state(connection, place | {"parity": history.parity})
-    # A crash, or a restored backup, may have left files that the log has done away with.
-    repository.store.remove(history.retired + [parity_name(name) for name in history.retired])
+        report.adopted += "record" in fields
+    report.problems += write_index(repository, history)
+    report.records = len(history.records)
     return report
 
 
 def _append(repository: Repository, history: History, fields: Entry) -> None:
-    repository.store.append_log(history.scan.end, make_entry(history.scan.head, repository.user, fields)[1])
+    head = history.scan.head._replace(number=history.scan.highest)
+    repository.store.append_log(history.scan.end, make_entry(head, repository.user, fields)[1])
     history.read()
+
+
+def write_index(repository: Repository, history: History) -> list[Problem]:
+    """The caller holds the lock, and afterwards starts a transaction, which removes the retired files."""
+    problems, folder = [], repository.folder.path
+    # Spooled, so that the old index can be consulted, and goes on serving readers, during the long part.
+    with storage_errors(f"write the index of {folder}"), tempfile.TemporaryFile(dir=folder) as spool:
+        for custody in history.records.values():
+            pickle.dump(_best_projection(repository, custody), spool)
+        spool.seek(0)
+        # A crash, or a restored backup, may have left files that the log has done away with.
+        present = {name.removesuffix(".parity") for name in repository.store.names(FILES)}
+        kept = {file.name for custody in history.records.values() for file in custody.files}
+        retired = sorted(present.intersection(history.retired) - kept)
+        with _new_index(repository) as connection:
+            for _ in history.records:
+                projection, unreadable = pickle.load(spool)
+                replace_record(connection, projection, None)
+                message = "the file is missing or damaged; `ecgarchive repair` may restore it"
+                problems += [
+                    Problem.in_file(message, projection.rows.record["id"], file) for file in unreadable
+                ]
+            number, last_hash, position = history.scan.head
+            place = {"log_number": number, "log_hash": last_hash, "log_position": position}
+            records.write_state(
+                connection, place | {"parity": history.parity, "retired": json.dumps(retired)}
+            )
+    return problems
+
+
+def _best_projection(repository: Repository, custody: Custody) -> tuple[Projection, list[StoredFile]]:
+    """With the files that cannot be read. The old index may be all that still knows whose they are."""
+    projection = project(repository.store, custody)
+    if projection.unreadable:
+        with suppress(DamageError):
+            rows, beat_rows = indexed(repository, custody)
+            if rows and not index_faults(rows, None, custody, None) and _knows_as_much(rows, projection):
+                return Projection(custody, rows, beat_rows or projection.beats), projection.unreadable
+    return projection, projection.unreadable
+
+
+def _knows_as_much(rows: RecordRows, projection: Projection) -> bool:
+    pairs = zip(rows.parts, projection.rows.parts, strict=True)
+    return all(old["content"] or not new["content"] for old, new in pairs)
+
+
+def index_is_sound(repository: Repository, history: History) -> bool:
+    """Whether the index says all that the log and the readable files say, and nothing else."""
+
+    def has(key: str) -> bool:
+        while custody := history.records.get(key):
+            projection = project(repository.store, custody)
+            rows, beat_rows = indexed(repository, custody)
+            derived = None if projection.unreadable else projection
+            if (
+                rows
+                and not index_faults(rows, beat_rows, custody, derived)
+                and _knows_as_much(rows, projection)
+            ):
+                return True
+            # Another process may have changed the record meanwhile.
+            history.read(repository.head().number)
+            if history.records.get(key) == custody:
+                return False
+        return True
+
+    try:
+        repository.is_behind()
+        listed = {row["key"] for row in listed_records(repository, ())}
+        history.read(repository.head().number)
+        return (
+            listed <= history.records.keys() | history.deleted
+            and repository.state()["parity"] == history.parity
+            and all(map(has, list(history.records)))
+            and not repository.database.faults()
+        )
+    except DamageError:
+        return False
 
 
 @contextmanager
@@ -100,7 +164,7 @@ def _new_index(repository: Repository) -> Iterator[Connection]:
             yield connection
         return
     folder = repository.folder
-    with storage_errors(f"write the index of {folder.path}"), folder.scratch() as draft:
+    with folder.scratch() as draft:
         database = Database(draft)
         try:
             with database.writing() as connection:
@@ -112,54 +176,3 @@ def _new_index(repository: Repository) -> Iterator[Connection]:
         (folder.path / f"{INDEX}-journal").unlink(missing_ok=True)
         os.replace(draft, folder.path / INDEX)
         sync_folder(folder.path)
-
-
-def _lost_entries(repository: Repository, history: History, report: Reindexing) -> Iterator[Entry]:
-    """An entry for each whole write, and each note, that the log does not know, oldest first."""
-    writes: dict[tuple[str, str], list[tuple[dict[str, Any], StoredFile]]] = defaultdict(list)
-    for name in unlogged_files(repository, history):
-        key, data = name.rpartition("/")[2].partition("-")[0], repository.store.read(name) or b""
-        try:
-            if name.endswith(".json"):
-                write, span = json.loads(data), (0, 0)
-                write |= {"part": 0, "parts": 1}
-            else:
-                part = Part.in_memory(data, key, name)
-                write, span = part.manifest["write"], part.span
-            writes[write["time"], key].append((write, StoredFile(name, sha256(data), len(data), *span)))
-        except (DamageError, ValueError, KeyError, TypeError):
-            report.problems.append(Problem("A file belongs to no record and cannot be read.", file=name))
-    for (_, key), found in sorted(writes.items()):
-        write = found[0][0]
-        files = [file for _, file in sorted(found, key=lambda pair: pair[0]["part"])]
-        whole = len(files) == write["parts"] and key not in history.deleted
-        if whole and (fields := _entry_for(write, files, history.records.get(key))):
-            yield {"record": key, "adopted": True, **fields}
-        else:
-            message = (
-                "A file belongs to no whole record, so it was left out. Move it away if it is not needed."
-            )
-            report.problems += [Problem(message, file=file.name) for file in files]
-
-
-def _entry_for(write: dict[str, Any], files: list[StoredFile], custody: Custody | None) -> Entry | None:
-    """None where the write does not continue the record as the log knows it."""
-    action, listed = write["action"], [file._asdict() for file in files]
-    if custody is None:
-        return (
-            {"action": "ingest", "suffix": "", "containers": listed}
-            if action in ("ingest", "recompress")
-            else None
-        )
-    if action not in ("ingest", "append", "recompress"):
-        return {"action": action, "notes": listed} | {
-            name: write[name] for name in ("held", "retain_until") if name in write
-        }
-    last = custody.containers[-1]
-    # Spans are rounded outwards, so parts that meet may overlap by a microsecond.
-    fits = {
-        "ingest": False,
-        "append": files[0].start >= last.stop - 1,
-        "recompress": files[-1].stop >= last.stop,
-    }
-    return {"action": action, "containers": listed} if fits[action] else None

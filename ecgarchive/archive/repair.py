@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
-from ecgarchive.archive.catalog.projection import project
-from ecgarchive.archive.catalog.updating import replace_record
+from ecgarchive.archive.catalog.custody import History, StoredFile, intact_bytes
 from ecgarchive.archive.problems import Problem
-from ecgarchive.archive.reindex import reindex
+from ecgarchive.archive.reindex import index_is_sound, reindex
 from ecgarchive.archive.repository import Repository, Transaction
-from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, parse_entry
+from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, keys_in, parse_entry
 from ecgarchive.archive.storage.parity import make_parity, parity_is_whole, restore
-from ecgarchive.archive.storage.store import Store, is_bad_medium, parity_name, sha256
-from ecgarchive.errors import DamageError, StorageError, UsageError
-from ecgarchive.index.records import RecordRows
+from ecgarchive.archive.storage.store import FILES, Store, key_of, parity_name, read_if_possible, sha256
+from ecgarchive.errors import UsageError
 
 
 @dataclass
@@ -51,115 +47,108 @@ def protect(repository: Repository, percent: int) -> Repair:
             transaction.commit("protect", parity=percent)
 
     repository.transact(set_parity)
-    report, history = Repair(), History(repository.store)
-    history.read(repository.head().number)
-    for custody, name, file in _each_file(repository, history):
+    mender = _Mender(repository)
+    for key, file in mender.files():
         data = intact_bytes(repository.store, file)
-        if data is None and repository.keeps(custody.key, file):
+        if data is None:
             # Its old parity may be the only way back, so it stays.
-            report.problems.append(
-                Problem.in_file("the file is damaged, so it was not protected", name, file)
-            )
-        elif data is not None and _read(repository.store, parity_name(file.name)) != (
+            mender.give_up(key, file, "the file is damaged, so it was not protected")
+        elif read_if_possible(repository.store, parity_name(file.name)) != (
             parity := make_parity(data, percent)
         ):
-            _write(repository, custody, file, parity_name(file.name), parity)
-            report.written.append({"record": name, "file": parity_name(file.name), "from": "its container"})
-    return report
+            mender.write(key, file, parity_name(file.name), parity, "its container")
+    return mender.finish()
 
 
 def repair(repository: Repository, other: Store | None) -> Repair:
-    report = Repair()
-    history = _whole_history(repository, other, report)
-    repaired: dict[str, list[dict[str, str]]] = {}
-    for custody, name, file in _each_file(repository, history):
+    """The log first, then the files by the log, and last the index from both."""
+    mender = _Mender(repository)
+    if (
+        other is not None
+        and (mender.log_faults or repository.known_head() is None)
+        and _restore_log(repository, other)
+    ):
+        mender = _Mender(repository)
+        mender.report.written.append({"record": None, "file": "the log", "from": "the other copy"})
+    report, history = mender.report, mender.history
+    restored: dict[str, list[dict[str, str]]] = {}
+    for key, file in mender.files():
         data = intact_bytes(repository.store, file)
         if data is None:
             data, origin = _restored(file, repository.store, other)
-            if data is not None:
-                _write(repository, custody, file, file.name, data)
-                report.written.append({"record": name, "file": file.name, "from": origin})
-                repaired.setdefault(custody.key, []).append({"name": file.name, "sha256": file.sha256})
-            elif repository.keeps(custody.key, file):
-                report.problems.append(Problem.in_file(f"not restored: {origin}", name, file))
+            if data is None:
+                mender.give_up(key, file, f"not restored: {origin}")
+            elif mender.write(key, file, file.name, data, origin):
+                restored.setdefault(key, []).append({"name": file.name, "sha256": file.sha256})
         if data is not None and history.parity:
-            parity = _read(repository.store, parity_name(file.name))
+            parity = read_if_possible(repository.store, parity_name(file.name))
             if parity is None or not parity_is_whole(parity, data):
-                _write(repository, custody, file, parity_name(file.name), make_parity(data, history.parity))
-                report.written.append(
-                    {"record": name, "file": parity_name(file.name), "from": "its container"}
+                mender.write(
+                    key, file, parity_name(file.name), make_parity(data, history.parity), "its container"
                 )
-    if history.scan.breaks:
-        return report
-    for key in history.records:
-        if key in repaired or _is_incomplete(repository.rows("key", key)):
-            repository.transact(partial(_finish, repository, key, repaired.get(key)))
-    return report
+    if not mender.log_faults:
+        repository.recover()
+        if not index_is_sound(repository, history):
+            reindex(repository, accept_log_damage=False)
+            report.written.append({"record": None, "file": "the index", "from": "the log and the containers"})
+        for key, files in restored.items():
+            repository.transact(partial(_log_repair, repository, key, files))
+    return mender.finish()
 
 
-def _finish(
-    repository: Repository, key: str, restored: list[dict[str, str]] | None, transaction: Transaction
+def _log_repair(
+    repository: Repository, key: str, files: list[dict[str, str]], transaction: Transaction
 ) -> None:
-    refresh_record(repository, key)
-    if restored and repository.rows("key", key):
-        transaction.commit("repair", record=key, restored=restored)
+    if repository.rows("key", key):
+        transaction.commit("repair", record=key, restored=files)
 
 
-def _is_incomplete(rows: RecordRows | None) -> bool:
-    """An index built while a file was damaged lacks what that file says. Of a note, one cannot tell."""
-    return rows is not None and (
-        rows.record["notes"] != "[]" or not all(part["content"] for part in rows.parts)
-    )
+class _Mender:
+    """Goes by the log, so that it can work without the index."""
 
+    def __init__(self, repository: Repository) -> None:
+        self.repository, self.report, self.history = repository, Repair(), History(repository.store)
+        self.log_faults = self.history.read_against(repository.known_head())
+        # A damaged log may have lost a deletion.
+        self._keeps = repository.keeps if self.log_faults else self.history.keeps
+        self._written: list[tuple[str, str, str]] = []
+        self._lost: list[tuple[str, StoredFile, str]] = []
 
-def refresh_record(repository: Repository, key: str) -> None:
-    """The caller holds the lock."""
-    rows = repository.rows("key", key)
-    if rows and _is_incomplete(rows):
-        projection = project(repository.store, Custody.of(rows.checked()))
-        if not projection.unreadable:
-            with repository.database.writing() as connection:
-                replace_record(connection, projection, rows)
+    def files(self) -> list[tuple[str, StoredFile]]:
+        return [(key, file) for key, custody in self.history.records.items() for file in custody.files]
 
+    def write(self, key: str, file: StoredFile, name: str, data: bytes, origin: str) -> bool:
+        """Under the lock, so that nothing of a record that is being deleted is put back."""
+        with self.repository.locked():
+            if not self._keeps(key, file):
+                return False
+            self.repository.store.write(name, data)
+        self._written.append((key, name, origin))
+        return True
 
-def _each_file(repository: Repository, history: History) -> Iterator[tuple[Custody, str, StoredFile]]:
-    for custody in history.records.values():
-        rows = repository.rows("key", custody.key)
-        yield from (
-            (custody, rows.record["id"] if rows else f"<{custody.key}>", file) for file in custody.files
-        )
+    def give_up(self, key: str, file: StoredFile, reason: str) -> None:
+        if self._keeps(key, file):
+            self._lost.append((key, file, reason))
 
-
-def _read(store: Store, name: str) -> bytes | None:
-    """A file that the disk cannot give is as good as missing."""
-    try:
-        return store.read(name)
-    except StorageError as error:
-        if not is_bad_medium(error):
-            raise
-        return None
-
-
-def intact_bytes(store: Store, file: StoredFile) -> bytes | None:
-    data = _read(store, file.name)
-    return data if data is not None and sha256(data) == file.sha256 else None
-
-
-def _write(repository: Repository, custody: Custody, file: StoredFile, name: str, data: bytes) -> None:
-    """Under the lock, so that nothing of a record that is being deleted is put back."""
-    with repository.locked():
-        if repository.keeps(custody.key, file):
-            repository.store.write(name, data)
+    def finish(self) -> Repair:
+        """Records get their ids only now, when the index may be whole again."""
+        report, name_of = self.report, self.repository.name_of
+        report.written += [
+            {"record": name_of(key), "file": name, "from": origin} for key, name, origin in self._written
+        ]
+        report.problems += [Problem.in_file(reason, name_of(key), file) for key, file, reason in self._lost]
+        report.problems += [Problem(f"{fault} {RESTORE_LOG}") for fault in self.log_faults]
+        return report
 
 
 def _restored(file: StoredFile, own: Store, other: Store | None) -> tuple[bytes | None, str]:
     """The file and where it came from, or None and why not. Only bytes with the logged SHA-256 count."""
     stores = [own, *([other] if other else [])]
-    copies = [copy for store in stores if (copy := _read(store, file.name)) is not None]
-    parities = [parity for store in stores if (parity := _read(store, parity_name(file.name))) is not None]
+    copies = [copy for store in stores if (copy := read_if_possible(store, file.name)) is not None]
     for copy in copies:
         if sha256(copy[: file.size]) == file.sha256:
-            return copy[: file.size], "the other copy" if other else "its own first bytes"
+            return copy[: file.size], "the other copy" if len(copy) == file.size else "its own first bytes"
+    parities = [parity for store in stores if (parity := read_if_possible(store, parity_name(file.name)))]
     for parity in parities:
         data = restore(file.size, copies, parity)
         if data is not None and sha256(data) == file.sha256:
@@ -168,64 +157,39 @@ def _restored(file: StoredFile, own: Store, other: Store | None) -> tuple[bytes 
     return None, reason + (", and the other copy has no whole one" if other else "; try --from with a mirror")
 
 
-def _whole_history(repository: Repository, other: Store | None, report: Repair) -> History:
-    """Restores the log from the other copy if need be, and rebuilds an index that is lost or altered."""
-    history, head = History(repository.store), None
-    with suppress(DamageError):
-        head = repository.head()
-    met = history.read(watch=[head.hash] if head else [])
-    if (
-        history.scan.breaks
-        or (head and head.number and not met)
-        or (head is None and not history.scan.head.number)
-    ):
-        with repository.locked():
-            lines = other and _mended_log(
-                repository.store, other, head.hash if head else history.scan.head.hash
-            )
-            if lines:
-                repository.store.replace_log(lines)
-        if lines:
-            report.written.append({"record": None, "file": "the log", "from": "the other copy"})
-            history = History(repository.store)
-            history.read()
-        elif head is not None or history.scan.breaks:
-            report.problems.append(Problem(f"The log is damaged and was not restored. {RESTORE_LOG}"))
-            history.scan.breaks.append("The log is damaged.")
-            return history
-    if not _index_is_sound(repository, history):
-        reindex(repository, accept_log_damage=False)
-        report.written.append({"record": None, "file": "the index", "from": "the log and the containers"})
-        history.read()
-    return history
+def _restore_log(repository: Repository, other: Store) -> bool:
+    """Chain the whole entries of both copies. Nothing is written unless that loses no entry."""
+    with repository.locked():
+        head = repository.known_head()
+        lines = [line.text for line in repository.store.log_lines()]
+        own, theirs = _whole_entries(lines), _whole_entries(line.text for line in other.log_lines())
+        # Where the copies part ways, the archive's own entry wins.
+        following = {entry["previous"]: (entry, text) for entry, text in theirs + own}
+        needed = {entry["hash"] for entry, _ in own} | ({head.hash} if head and head.number else set())
+        chain: list[Entry] = []
+        mended, last = [], ""
+        # Only an index can say where the log ended. Without one, it goes as far as either copy.
+        while last in following and (needed or head is None):
+            entry, text = following.pop(last)
+            chain.append(entry)
+            mended.append(text)
+            last = entry["hash"]
+            needed.discard(last)
+        if needed or mended == lines or not mended:
+            return False
+        if head is None and not own and not _describes(chain, repository.store):
+            raise UsageError("The other copy is not a mirror of this archive: they have no record in common.")
+        if head is None and own and last == own[-1][0]["hash"] and lines[-1] != own[-1][1]:
+            # The last entry is damaged, and the other copy does not have it.
+            return False
+        repository.store.replace_log(mended)
+    return True
 
 
-def _index_is_sound(repository: Repository, history: History) -> bool:
-    try:
-        repository.prepare_to_write()
-        for key in history.records:
-            rows = repository.rows("key", key)
-            if rows is None or rows.seal() != rows.record["seal"]:
-                return False
-        return not repository.database.faults()
-    except DamageError:
-        return False
+def _whole_entries(lines: Iterable[bytes]) -> list[tuple[Entry, bytes]]:
+    return [(entry, text) for text in lines if (entry := parse_entry(text))]
 
 
-def _mended_log(own: Store, other: Store, last_hash: str) -> list[bytes] | None:
-    """The chain that ends in `last_hash`, from the whole entries of both copies; None if a link is in
-    neither.
-    """
-    whole: dict[str, tuple[Entry, bytes]] = {}
-    newest_there = ""
-    for store in (own, other):
-        for line in store.log_lines():
-            if entry := parse_entry(line.text):
-                whole[entry["hash"]] = entry, line.text
-                newest_there = entry["hash"]
-    lines, wanted = [], last_hash or newest_there
-    while wanted in whole:
-        entry, text = whole[wanted]
-        lines.append(text)
-        wanted = entry["previous"]
-    return None if wanted else lines[::-1]
+def _describes(chain: list[Entry], store: Store) -> bool:
+    present = set(map(key_of, store.names(FILES)))
+    return not present or any(key in present for entry in chain for key in keys_in(entry))

@@ -3,26 +3,39 @@
 from __future__ import annotations
 
 import json
+import re
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
-from ecgarchive.archive.catalog.custody import Custody, StoredFile
+from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
 from ecgarchive.archive.catalog.record import Record, custody_of, record_of
 from ecgarchive.archive.catalog.updating import apply_entry
-from ecgarchive.archive.storage.folder import Folder
+from ecgarchive.archive.storage.folder import Folder, sync_folder
+from ecgarchive.archive.storage.folder_store import LOG
 from ecgarchive.archive.storage.log import Entry, Head, current_user, entries_after, make_entry
 from ecgarchive.archive.storage.settings import Settings
-from ecgarchive.archive.storage.store import LogConflict, file_name, parity_name, sha256
-from ecgarchive.errors import ArchiveError, NotFoundError, UsageError
+from ecgarchive.archive.storage.store import (
+    FILES,
+    LogConflict,
+    exists,
+    file_name,
+    key_of,
+    parity_name,
+    sha256,
+    storage_errors,
+    with_parity,
+)
+from ecgarchive.errors import ArchiveError, DamageError, NotFoundError, StorageError, UsageError
 from ecgarchive.index import records
-from ecgarchive.index.database import Database
+from ecgarchive.index.database import REBUILD, Database
 from ecgarchive.index.records import Filter, RecordRows, Row
 
 INDEX = "index.sqlite"
 PAGE = 500
+LOST_PLACE = f"The index has lost its place in the log. {REBUILD}"
 Result = TypeVar("Result")
 
 
@@ -36,10 +49,13 @@ class Repository:
 
     def state(self) -> Row:
         with self.database.reading() as connection:
-            return records.read_state(connection)
+            state = records.read_state(connection)
+        if not _is_plausible(state):
+            raise DamageError(LOST_PLACE)
+        return state
 
     def head(self) -> Head:
-        return _head(self.state())
+        return head_of(self.state())
 
     def rows(self, by: str, value: str) -> RecordRows | None:
         with self.database.reading() as connection:
@@ -61,6 +77,20 @@ class Repository:
         if rows is None:
             raise NotFoundError("The record has been deleted meanwhile.")
         return record_of(rows)
+
+    def name_of(self, key: str) -> str:
+        """For reports, which are most needed when the index is of no use."""
+        with suppress(DamageError):
+            if rows := self.rows("key", key):
+                return str(rows.record["id"])
+        return f"<{key}>"
+
+    def known_head(self) -> Head | None:
+        """None where the index is lost, or too damaged to tell."""
+        with suppress(DamageError):
+            if self.database.revision() is not None:
+                return self.head()
+        return None
 
     def keeps(self, key: str, file: StoredFile) -> bool:
         """Whether the file is still the record's, and not deleted or recompressed meanwhile."""
@@ -110,7 +140,7 @@ class Repository:
         """Whether the log has gone further than the index. Raises if they do not belong together."""
         state = self.state()
         newer = (
-            entry["number"] > state["log_number"] for entry, _ in entries_after(self.store, _head(state))
+            entry["number"] > state["log_number"] for entry, _ in entries_after(self.store, head_of(state))
         )
         return any(newer) or state["retired"] != "[]"
 
@@ -125,32 +155,50 @@ class Repository:
         files = NewFiles(self, f"{key}-{secrets.token_hex(4)}")
         try:
             with self.folder.claim(files.claim) as marker:
-                yield files
-                if files.committed:
-                    with suppress(OSError):
-                        marker.unlink()
+                try:
+                    yield files
+                finally:
+                    with suppress(OSError, StorageError):
+                        if not files.offered:
+                            self.store.remove(with_parity(files.names))
+                        if not files.in_doubt:
+                            marker.unlink()
         finally:
-            if not files.committed:
+            if files.in_doubt:
                 self.recover()
 
 
 class NewFiles:
     def __init__(self, repository: Repository, claim: str) -> None:
         self.claim = claim
-        self.committed = False
+        self.names: list[str] = []
+        self.offered = self.committed = False
         self._store = repository.store
         self._parity = repository.state()["parity"]
+
+    @property
+    def in_doubt(self) -> bool:
+        """The commit failed half way, so only the log can tell whether the files count."""
+        return self.offered and not self.committed
 
     def name(self, ending: str) -> str:
         return file_name(self.claim, ending)
 
     def publish(self, name: str, data: bytes, start: int = 0, stop: int = 0) -> StoredFile:
+        self.names.append(name)
         self._store.write(name, data)
         if self._parity:
             from ecgarchive.archive.storage.parity import make_parity
 
             self._store.write(parity_name(name), make_parity(data, self._parity))
         return StoredFile(name, sha256(data), len(data), start, stop)
+
+    def require_present(self) -> None:
+        if not all(exists(self._store, name) for name in self.names):
+            raise StorageError(
+                "A new file vanished before its commit, so nothing was changed. Run the command again, "
+                "and check that the archive's file system has working locks."
+            )
 
 
 class Transaction:
@@ -160,21 +208,31 @@ class Transaction:
         self._repository = repository
         self._state = repository.state()
         self._end = 0
-        self._remove_retired()
+        durable = False
         for entry, line in entries_after(repository.store, self.head):
+            # Not before the log has shown that this index is its own.
+            self._remove_retired()
             if entry["number"] > self.head.number:
+                if not (durable or repository.settings.store):
+                    # Its writer may have died before the fsync.
+                    with storage_errors(f"write to the log of {repository.folder.path}"):
+                        sync_folder(repository.folder.path / LOG)
+                    durable = True
                 with repository.database.writing() as connection:
                     self._state |= apply_entry(connection, repository.store, entry, line.position)
-                self._remove_retired()
             self._end = line.next_position
+        self._remove_retired()
 
     @property
     def head(self) -> Head:
-        return _head(self._state)
+        return head_of(self._state)
 
     def commit(self, action: str, files: NewFiles | None = None, **fields: object) -> Entry:
         """Append to the log, which is the commit, and then to the index. One entry a transaction."""
         repository = self._repository
+        if files is not None:
+            files.require_present()
+            files.offered = True
         entry, text = make_entry(self.head, repository.user, {"action": action, **fields})
         with repository.database.writing() as connection:
             # The rows are made first, so that no entry reaches the log that the index would refuse.
@@ -189,7 +247,7 @@ class Transaction:
     def _remove_retired(self) -> None:
         """Only once the index has let go of them, so that readers always find one whole version."""
         if names := json.loads(self._state["retired"]):
-            self._repository.store.remove(names + [parity_name(name) for name in names])
+            self._repository.store.remove(with_parity(names))
             with self._repository.database.writing() as connection:
                 records.write_state(connection, {"retired": "[]"})
             self._state["retired"] = "[]"
@@ -197,16 +255,40 @@ class Transaction:
     def remove_abandoned(self) -> None:
         """Remove what dead writers wrote but did not commit, and nothing else."""
         repository = self._repository
+        history = History(repository.store)
+
+        def is_kept(name: str) -> bool:
+            rows = repository.rows("key", key_of(name))
+            if rows and any(file.name == name for file in Custody.of(rows.checked()).files):
+                return True
+            # The log is slower to ask, but a damaged index must never be enough to lose a file.
+            history.read()
+            custody = history.records.get(key_of(name))
+            return custody is not None and any(file.name == name for file in custody.files)
+
         for claim in repository.folder.abandoned_claims():
-            rows = repository.rows("key", claim.partition("-")[0])
-            kept = {file.name for file in Custody.of(rows.checked()).files} if rows else set()
-            kept |= set(map(parity_name, kept))
-            repository.store.remove(
-                [name for name in repository.store.names(file_name(claim, "")) if name not in kept]
-            )
+            names = repository.store.names(file_name(claim, ""))
+            repository.store.remove([name for name in names if not is_kept(name.removesuffix(".parity"))])
 
 
-def _head(state: Row) -> Head:
+def _is_plausible(state: Row) -> bool:
+    """The state has no seal, yet it says where to write and what to remove."""
+    try:
+        retired = json.loads(state["retired"])
+        return (
+            all(isinstance(state[name], int) for name in ("log_number", "log_position", "parity"))
+            and min(state["log_number"], state["log_position"]) >= 0
+            and state["log_position"] < 1 << 40
+            and 0 <= state["parity"] <= 100
+            and re.fullmatch("[0-9a-f]{64}" if state["log_number"] else "", state["log_hash"]) is not None
+            and isinstance(retired, list)
+            and all(re.fullmatch(f"{FILES}[^/.]+/[^/]+", name) for name in retired)
+        )
+    except (ValueError, TypeError):
+        return False
+
+
+def head_of(state: Row) -> Head:
     return Head(state["log_number"], state["log_hash"], state["log_position"])
 
 

@@ -11,12 +11,13 @@ from typing import Any
 from ecgarchive.archive.catalog.custody import History
 from ecgarchive.archive.checking import Check, Findings, check_record
 from ecgarchive.archive.problems import Problem
-from ecgarchive.archive.repository import PAGE, Repository
+from ecgarchive.archive.repository import LOST_PLACE, PAGE, Repository, head_of
 from ecgarchive.archive.storage.log import RESTORE_LOG
-from ecgarchive.archive.storage.store import FILES
+from ecgarchive.archive.storage.store import FILES, claim_of, exists
 from ecgarchive.archive.workers import Workers
 from ecgarchive.errors import ArchiveError, DamageError, StorageError, UsageError
 from ecgarchive.index import records
+from ecgarchive.index.database import REBUILD
 from ecgarchive.index.records import Row
 from ecgarchive.times import Time, now, parse_duration
 
@@ -65,7 +66,7 @@ def verify(
         keys = list(dict.fromkeys([*listed, *(() if record_ids else history.records)]))
         if due is not None:
             column = "hashed_at" if quick else "verified_at"
-            keys = [key for key in keys if key not in listed or listed[key][column] <= due]
+            keys = [key for key in keys if key not in listed or _is_due(listed[key][column], due)]
         _check_records(repository, history, keys, listed, report, workers, progress)
         if not record_ids:
             _look_for_strays(repository, history, report)
@@ -75,16 +76,23 @@ def verify(
     return report
 
 
+def _is_due(checked: object, due: float) -> bool:
+    """A time in the future, from a wrong clock or a flipped bit, must not put a check off."""
+    return not (isinstance(checked, int) and due < checked <= now().timestamp())
+
+
 def read_history(repository: Repository, report: Verification, kept_head: str | None = None) -> History:
     """The log up to the index's place in it. Entries past that are commits still under way."""
-    head, history = repository.head(), History(repository.store)
-    met = history.read(head.number, [kept_head] if kept_head else [])
+    state, history = repository.state(), History(repository.store)
+    head, watched = head_of(state), [kept_head] if kept_head else []
+    met = history.read(head.number, watched)
     faults = list(history.scan.breaks)
-    if history.scan.head != head and not faults:
-        faults.append(
-            f"The log does not reach entry {head.number} as the index knows it: "
-            "it was cut short or rewritten."
-        )
+    if not faults and history.scan.head != head:
+        faults = History(repository.store).read_against(head)
+        if not faults:
+            raise DamageError(LOST_PLACE)
+    if not faults and history.parity != state["parity"]:
+        report.problems.append(Problem(f"The index and the log differ on how much parity is kept. {REBUILD}"))
     if not faults:
         try:
             if repository.is_behind() and repository.head() == head:
@@ -181,7 +189,12 @@ def _remember(repository: Repository, passed: list[str], failed: list[str], quic
     """Note when records were last found whole. A damaged one stays due; a read-only archive notes nothing."""
     checked = int(now().timestamp())
     if passed or failed:
-        with suppress(StorageError, DamageError), repository.database.writing() as connection:
+        # Under the lock, or `reindex` could put a new index beside this write's journal.
+        with (
+            suppress(StorageError, DamageError),
+            repository.locked(),
+            repository.database.writing() as connection,
+        ):
             records.mark_checked(
                 connection, passed, dict.fromkeys(("hashed_at", *["verified_at"] * (not quick)), checked)
             )
@@ -191,30 +204,33 @@ def _remember(repository: Repository, passed: list[str], failed: list[str], quic
 
 
 def unlogged_files(repository: Repository, history: History) -> list[str]:
-    """Containers and notes that the log does not know and that no writer has claimed."""
-    known = {file.name for custody in history.records.values() for file in custody.files}
-    found = [
-        name
-        for name in repository.store.names(FILES)
-        if name.endswith((".h5", ".json")) and name not in known
-    ]
+    """Containers and notes that are in no record by the log, and that no writer has claimed."""
+
+    def unknown(names: Iterable[str]) -> list[str]:
+        known = {file.name for custody in history.records.values() for file in custody.files}
+        return [name for name in names if name not in known]
+
+    found = unknown(name for name in repository.store.names(FILES) if name.endswith((".h5", ".json")))
     # In this order: a writer drops its claim only after its commit.
-    claims = tuple(repository.folder.claims())
+    claims = set(repository.folder.claims())
     if found:
         history.read()
-        known = {file.name for custody in history.records.values() for file in custody.files}
-    unclaimed = (name for name in found if not name.rpartition("/")[2].startswith(claims))
-    known.update(history.retired)
-    return sorted(
-        name
-        for name in unclaimed
-        if name not in known and repository.store.read_range(name, 0, 1) is not None
-    )
+    return sorted(name for name in unknown(found) if claim_of(name) not in claims)
 
 
 def _look_for_strays(repository: Repository, history: History, report: Verification) -> None:
-    for name in unlogged_files(repository, history):
-        if repository.settings.store:
+    strays = unlogged_files(repository, history)
+    retired = set(strays).intersection(history.retired)
+    if retired and repository.is_behind():
+        # Their removal is under way, or waits for the next writer.
+        strays = [name for name in strays if name not in retired]
+    for name in strays:
+        if not exists(repository.store, name):
+            continue
+        if name in retired:
+            message = "A file that was deleted or replaced is there again. `ecgarchive reindex` removes it."
+            report.problems.append(Problem(message, file=name))
+        elif repository.settings.store:
             report.notes.append(
                 f"{name} is in no record: another machine is writing it, or died while it did."
             )

@@ -81,5 +81,10 @@ def delete(
         if not dry_run:
             named = ", ".join(record.id for record in doomed[:5]) + ", ..." * (len(doomed) > 5)
             confirm(f"Delete {counted(len(doomed), 'record')} ({named}) for good?", yes)
-            doomed = opened.delete([record.id for record in doomed])
+            # The question may have stood for hours.
+            if opened.delete(records or (), patient=patient, dry_run=True) != doomed:
+                raise ecgarchive.UsageError(
+                    "The records have changed meanwhile, so none was deleted. Run the command again."
+                )
+            doomed = opened.delete(records or (), patient=patient)
     _report(doomed, "deleted", dry_run, as_json)

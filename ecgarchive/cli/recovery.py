@@ -81,7 +81,7 @@ def reindex(
     """Rebuild a lost or damaged index from the log and the containers."""
     with ecgarchive.open(archive) as opened:
         report = opened.reindex(accept_log_damage=accept_log_damage)
-    adopted = [f"Took in {counted(report.adopted, 'write')} that the log did not have."] * bool(
-        report.adopted
-    )
-    conclude(report, as_json, *adopted, f"The new index has {counted(report.records, 'record')}.")
+    lines = [f"The new index has {counted(report.records, 'record')}."]
+    if report.adopted:
+        lines.append(f"Took in files of {counted(report.adopted, 'record')} that the log did not have.")
+    conclude(report, as_json, *lines)

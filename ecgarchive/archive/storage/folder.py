@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import fcntl
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ecgarchive.archive.storage.store import storage_errors
@@ -18,9 +19,11 @@ from ecgarchive.errors import StorageError
 
 LOCK, PENDING = "lock", "pending"
 _SCRATCH = ".tmp"
+_CLAIM = re.compile(r"([0-9a-f]+-[0-9a-f]+)|([0-9a-f]+)\.(?:tmp|new|new-journal)")
 
 
 def sync_folder(path: Path) -> None:
+    """A file will do as well."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -32,9 +35,15 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def _mode(self) -> int:
+    def _conform(self, made: Path | int, mask: int) -> None:
         """Everything in an archive is as private as its folder, whatever the umask."""
-        return stat.S_IMODE(self.path.stat().st_mode)
+        status = self.path.stat()
+        # Some network file systems have no modes or owners to set.
+        with suppress(OSError):
+            os.chmod(made, stat.S_IMODE(status.st_mode) & mask)
+            if os.geteuid() == 0 and status.st_uid:
+                # Or one command run with sudo would lock the archive's owner out.
+                os.chown(made, status.st_uid, status.st_gid)
 
     def make_folder(self, path: Path) -> None:
         if path == self.path or path.is_dir():
@@ -42,20 +51,22 @@ class Folder:
         self.make_folder(path.parent)
         with suppress(FileExistsError):
             path.mkdir(0o700)
-            path.chmod(self._mode())
+            self._conform(path, 0o7777)
         sync_folder(path.parent)
 
     def open_file(self, path: Path) -> int:
         """For reading and writing, made if need be."""
-        mode = self._mode() & 0o666
-        try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
-        except FileExistsError:
-            return os.open(path, os.O_RDWR)
-        # Some network file systems have no modes to set.
-        with suppress(OSError):
-            os.fchmod(descriptor, mode)
-        return descriptor
+        while True:
+            with suppress(FileNotFoundError):
+                return os.open(path, os.O_RDWR)
+            try:
+                descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+            except FileExistsError:
+                if path.is_symlink():
+                    raise
+                continue
+            self._conform(descriptor, 0o666)
+            return descriptor
 
     @contextmanager
     def write_lock(self, wait: bool = True) -> Iterator[None]:
@@ -67,7 +78,7 @@ class Folder:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             yield
         finally:
-            os.close(descriptor)
+            _unlock(descriptor)
 
     @contextmanager
     def claim(self, name: str) -> Iterator[Path]:
@@ -76,19 +87,20 @@ class Folder:
         If the caller does not remove it, it counts as abandoned.
         """
         path = self.path / PENDING / name
-        with storage_errors(f"write to the archive {self.path}"):
-            self.make_folder(path.parent)
-            while True:
-                descriptor = self.open_file(path)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-                if path.exists():
-                    break
-                # Another process took it for abandoned in the moment before it was locked.
-                os.close(descriptor)
-        try:
+        with ExitStack() as stack:
+            with storage_errors(f"write to the archive {self.path}"):
+                self.make_folder(path.parent)
+                while True:
+                    descriptor = self.open_file(path)
+                    stack.callback(_unlock, descriptor)
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
+                    # Another process may have taken it for abandoned in the moment before it was locked.
+                    if path.exists():
+                        break
+                if not name.endswith(_SCRATCH):
+                    # After a power cut, no published file may be left without its claim.
+                    sync_folder(path.parent)
             yield path
-        finally:
-            os.close(descriptor)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
@@ -123,7 +135,8 @@ class Folder:
 
     def claims(self) -> list[str]:
         with storage_errors(f"read {self.path / PENDING}"), suppress(FileNotFoundError):
-            return [name for name in os.listdir(self.path / PENDING) if ".new" not in name]
+            found = filter(None, map(_CLAIM.fullmatch, os.listdir(self.path / PENDING)))
+            return sorted({match[1] or match[2] + _SCRATCH for match in found})
         return []
 
     def abandoned_claims(self) -> Iterator[str]:
@@ -136,7 +149,8 @@ class Folder:
             with (
                 storage_errors(f"clear {path}"),
                 suppress(FileNotFoundError, BlockingIOError),
-                path.open("r+b") as file,
+                # Made if need be: a power cut can keep a draft and lose its marker.
+                open(self.open_file(path), "r+b") as file,
             ):
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 if name.endswith(_SCRATCH):
@@ -144,6 +158,13 @@ class Folder:
                 else:
                     yield name
                     path.unlink()
+
+
+def _unlock(descriptor: int) -> None:
+    """Closing alone would leave the lock with any child that another thread has forked meanwhile."""
+    with suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    os.close(descriptor)
 
 
 def _remove_scratch(marker: Path) -> None:

@@ -48,7 +48,13 @@ class FolderStore:
                 sync_folder(parent)
 
     def names(self, prefix: str) -> Iterator[str]:
-        for parent, _, files in os.walk(self._root / prefix.rpartition("/")[0]):
+        def refuse(error: OSError) -> None:
+            # A folder that cannot be listed must not pass for an empty one.
+            if not isinstance(error, FileNotFoundError):
+                with storage_errors(f"list {error.filename}"):
+                    raise error
+
+        for parent, _, files in os.walk(self._root / prefix.rpartition("/")[0], onerror=refuse):
             inside = os.path.relpath(parent, self._root)
             yield from (name for file in files if (name := f"{inside}/{file}").startswith(prefix))
 
@@ -77,6 +83,7 @@ class FolderStore:
             except OSError:
                 # The entry may not be durable, so it must not count.
                 file.truncate(position)
+                os.fsync(file.fileno())
                 raise
 
     def replace_log(self, lines: Sequence[bytes]) -> None:

@@ -28,6 +28,11 @@ class Head(NamedTuple):
     hash: str = ""
     position: int = 0
 
+    @property
+    def halves(self) -> list[str]:
+        """A rewritten log has neither half of the hash. An index with a flipped bit still has one."""
+        return [self.hash[:32], self.hash[32:]] if self.number else []
+
 
 def current_user() -> str:
     try:
@@ -61,13 +66,18 @@ def parse_entry(text: bytes) -> Entry | None:
         whole = sha256(_canonical({name: value for name, value in entry.items() if name != "hash"}))
         if entry["hash"] != whole or _canonical(entry) != text:
             return None
-    except (ValueError, AttributeError, KeyError, RecursionError):
+        if entry["format"] > LOG_VERSION:
+            raise VersionError(
+                "The log has entries from a newer release. Upgrade ecgarchive. Nothing was changed."
+            )
+    except (ValueError, TypeError, AttributeError, KeyError, RecursionError):
         return None
-    if entry["format"] > LOG_VERSION:
-        raise VersionError(
-            "The log has entries from a newer release. Upgrade ecgarchive. Nothing was changed."
-        )
-    return entry
+    return entry if entry.keys() >= {"number", "previous", "time", "user", "action"} else None
+
+
+def keys_in(entry: Entry) -> list[str]:
+    """The records that an entry is about. Only a deletion has several."""
+    return [entry["record"], *entry.get("others", ())] if "record" in entry else []
 
 
 def entries_after(store: Store, head: Head) -> Iterator[tuple[Entry, LogLine]]:
@@ -75,7 +85,8 @@ def entries_after(store: Store, head: Head) -> Iterator[tuple[Entry, LogLine]]:
     expected = head.number or 1
     for line in store.log_lines(head.position):
         entry = parse_entry(line.text)
-        if entry is None or entry["hash" if expected == head.number else "previous"] != head.hash:
+        link = "hash" if expected == head.number else "previous"
+        if entry is None or (entry[link], entry["number"]) != (head.hash, expected):
             raise DamageError(
                 f"The log is damaged at entry {expected}, or is not this index's. {RESTORE_LOG}"
             )
@@ -92,6 +103,8 @@ class Scan:
         self._store = store
         self.head = Head()
         self.end = 0
+        self.highest = 0
+        """The highest number met, which in a disordered log is not the last."""
         self.breaks: list[str] = []
         self.accepted: list[str] = []
         """Breaks that a later entry has acknowledged."""
@@ -103,12 +116,16 @@ class Scan:
             if entry is None:
                 self._note_break()
                 continue
-            if (entry["previous"], entry["number"]) != (self.head.hash, self.head.number + 1):
+            accepting = entry["action"] == "accept-damage"
+            in_turn = accepting or entry["number"] == self.head.number + 1
+            if entry["previous"] != self.head.hash or not in_turn:
                 self._note_break()
-            if entry["action"] == "accept-damage":
+            if accepting:
                 self.accepted.append(f"{entry['damage']} {entry['user']} accepted that at {entry['time']}.")
-                self.breaks.clear()
+                # Damage that came later, though further up the log, has not been accepted.
+                self.breaks[:] = [each for each in self.breaks if each not in entry["damage"]]
             self.head = Head(entry["number"], entry["hash"], line.position)
+            self.highest = max(self.highest, entry["number"])
             yield entry
 
     def _note_break(self) -> None:

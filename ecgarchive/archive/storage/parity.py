@@ -64,15 +64,23 @@ def _read_table(parity: bytes, size: int) -> tuple[int, bytes] | None:
     for at_front in (True, False):
         _, percent, crc = _FOOTER.unpack_from(parity, 0 if at_front else len(parity) - _FOOTER.size)
         length = _Layout.of(size, percent).table_bytes
+        if not 1 <= percent <= 100 or len(parity) < _FOOTER.size + length:
+            continue
         start = _FOOTER.size if at_front else len(parity) - _FOOTER.size - length
         if zlib.crc32(bytes([percent]) + parity[start : start + length]) == crc:
             return percent, parity[start : start + length]
     return None
 
 
+def parity_percent(parity: bytes, size: int) -> int:
+    """Zero where the parity file no longer tells."""
+    found = _read_table(parity, size)
+    return found[0] if found else 0
+
+
 def parity_is_whole(parity: bytes, data: bytes) -> bool:
-    found = _read_table(parity, len(data))
-    return found is not None and make_parity(data, found[0]) == parity
+    percent = parity_percent(parity, len(data))
+    return percent > 0 and make_parity(data, percent) == parity
 
 
 def restore(size: int, copies: Sequence[bytes], parity: bytes) -> bytes | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
@@ -51,8 +51,21 @@ def file_name(claim: str, ending: str) -> str:
     return f"{FILES}{claim[:2]}/{claim}{ending}"
 
 
+def claim_of(name: str) -> str:
+    """The claim under which a file was written: its record's key, a hyphen, and a random part."""
+    return "-".join(name.rpartition("/")[2].partition(".")[0].split("-")[:2])
+
+
+def key_of(name: str) -> str:
+    return claim_of(name).partition("-")[0]
+
+
 def parity_name(name: str) -> str:
     return name + ".parity"
+
+
+def with_parity(names: Iterable[str]) -> list[str]:
+    return [each for name in names for each in (name, parity_name(name))]
 
 
 def sha256(data: bytes) -> str:
@@ -70,3 +83,17 @@ def storage_errors(doing: str) -> Iterator[None]:
 def is_bad_medium(error: StorageError) -> bool:
     """Whether one file is unreadable, which is damage, rather than the storage as a whole."""
     return getattr(error.__cause__, "errno", None) in (errno.EIO, errno.EBADMSG, errno.EISDIR)
+
+
+def read_if_possible(store: Store, name: str) -> bytes | None:
+    """A file that the disk cannot give is as good as missing."""
+    try:
+        return store.read(name)
+    except StorageError as error:
+        if not is_bad_medium(error):
+            raise
+        return None
+
+
+def exists(store: Store, name: str) -> bool:
+    return store.read_range(name, 0, 1) is not None
