@@ -28,8 +28,8 @@ TAPS = 6
 _MAX_NUMBER = 1 << 24
 
 _SPREAD_RATE = 0.1
-_OPENING = 2.0
 _SEEN, _FOLLOWED = 4, 12
+"""What a beat adds to the share of its class: anywhere, and after the same class as now."""
 
 
 class Window(NamedTuple):
@@ -42,13 +42,7 @@ class Window(NamedTuple):
 
     @classmethod
     def at(cls, rate: int) -> Window:
-        return cls(rate * BEFORE // 100, rate * LENGTH // 100, rate // RAMP + 1, rate.bit_length() - DEPTH)
-
-
-BEFORE = 30
-LENGTH = 100
-RAMP = 20
-DEPTH = 1
+        return cls(3 * rate // 10, rate, rate // 20 + 1, rate.bit_length() - 1)
 
 
 @kernel(_nrt=False)
@@ -76,7 +70,7 @@ def _code_next(coder: Coder, buffer: Bytes, series: Integers, state: Values, wan
         state[0] = float(series[MEAN])
         state[1] = ((2 + (int(series[SPREAD]) & 1)) << (int(series[SPREAD]) >> 1)) / 8
     guess = int(np.floor(state[0] + 0.5))
-    expected = state[1] * (1.0 + _OPENING * persistence) if opening else state[1]
+    expected = state[1] * (1.0 + 2.0 * persistence) if opening else state[1]
     number = guess + code_index(coder, buffer, expected, EVEN, wanted - guess)
     number = max(-_MAX_NUMBER, min(number, _MAX_NUMBER))
     state[0] += (number - state[0]) * (0.75 if opening else persistence)

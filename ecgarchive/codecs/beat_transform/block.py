@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecgarchive.codecs.arithmetic import Bytes, Coder
-from ecgarchive.codecs.beat_transform.bands import NOTCHES, STEPS
+from ecgarchive.codecs.beat_transform.bands import STEPS
 from ecgarchive.codecs.beat_transform.beats import FINE_BITS, Window, code_beats, draw_beats
 from ecgarchive.codecs.beat_transform.context import Grid, Integers
 from ecgarchive.codecs.beat_transform.model import Section
@@ -30,9 +30,8 @@ def code_header(
     beats: Integers,
 ) -> Integers:
     """Write, or read into, each lead's notch and the table of beats. Returns the rows that are used."""
-    for lead, octave in enumerate(section.octaves.tolist()):
-        centre = octave * NOTCHES
-        notch = centre + code_index(coder, buffer, 48.0, EVEN, int(notches[lead]) - centre)
+    for lead, centre in enumerate(section.centres.tolist()):
+        notch = centre + code_index(coder, buffer, 32.0, EVEN, int(notches[lead]) - centre)
         if not 0 <= notch < STEPS.size:
             raise DamageError("A block of the transform codec has an impossible quantiser step.")
         notches[lead] = notch

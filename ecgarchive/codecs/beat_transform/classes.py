@@ -24,13 +24,14 @@ _CANDIDATES = 160
 _DIMENSIONS = 16.0
 """About how many numbers describe a beat in one lead, for estimates of bits from distances."""
 _FLOOR = 60.0
+"""The squared distance in one lead, in steps, below which beats count as alike."""
 _CHOICE_BITS = 6.0
 _CLASS_COST = 12.0
+"""The price of a class, in beats coded without one. It is high because factors model small differences."""
 _ROUNDS = 2
-_CORE_BEFORE = 0.12
-_CORE_AFTER = 0.3
-_ALIGN_REACH = 0.08
-_ALIGN_SHIFT = 0.025
+# In seconds from the R peak.
+_CORE_BEFORE, _CORE_AFTER = 0.12, 0.3
+_ALIGN_REACH, _ALIGN_SHIFT = 0.08, 0.025
 
 
 @kernel

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,26 +20,24 @@ from ecgarchive.codecs.beat_transform.bands import (
 )
 from ecgarchive.codecs.beat_transform.beats import BEAT_COLUMNS, Window
 from ecgarchive.codecs.beat_transform.block import MAX_BLOCK, STREAM, code_header, draw, most_beats
-from ecgarchive.codecs.beat_transform.model import Section, unpack_model, unpack_section
+from ecgarchive.codecs.beat_transform.model import unpack_model, unpack_section
 from ecgarchive.errors import DamageError
 from ecgarchive.threads import spread
+
+_KEPT_SECTIONS = 8
 
 
 class TransformDecoder:
     def __init__(self, model: bytes, channels: int, length: int) -> None:
-        rate, self._starts, self._packed = unpack_model(model)
+        rate, self._starts, packed = unpack_model(model)
         if self._starts[-1] >= length:
             raise DamageError("A section of the transform model lies past the end of the part.")
         self._window, self._leads = Window.at(rate), channels
-        self._latest: tuple[int, Section | None] = (-1, None)
-
-    def _section(self, index: int) -> Section:
-        """Sections are unpacked on demand, so that a window costs the same in a part of any length."""
-        known, section = self._latest
-        if known != index or section is None:
-            section = unpack_section(self._packed[index], self._leads, self._window)
-            self._latest = (index, section)
-        return section
+        # Sections are unpacked on demand, so that a window costs the same in a part of any length.
+        window = self._window
+        self._section = lru_cache(_KEPT_SECTIONS)(
+            lambda index: unpack_section(packed[index], channels, window)
+        )
 
     def decode(self, blocks: Blocks) -> NDArray[np.int32]:
         edges: list[int] = blocks.edges.tolist()
@@ -50,11 +49,9 @@ class TransformDecoder:
         window = self._window
 
         def decode_run(first: int, stop: int) -> None:
-            coder, current = new_coder(), -1
+            coder = new_coder()
             for block in range(first, stop):
-                index = bisect_right(self._starts, edges[block]) - 1
-                if index != current:
-                    current, section = index, self._section(index)
+                section = self._section(bisect_right(self._starts, edges[block]) - 1)
                 length = edges[block + 1] - edges[block]
                 start_coder(coder, buffer, int(offsets[block]), int(offsets[block + 1]), True)
                 notches = np.zeros(self._leads, dtype=np.int64)

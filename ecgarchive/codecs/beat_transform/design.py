@@ -21,9 +21,9 @@ from ecgarchive.codecs.lifting import Values
 from ecgarchive.jit import kernel
 
 _GRAIN = 0.8
-_WANDER = 0.25
-_QUICK_WANDER = 0.2
-_MEDIAN = 0.6
+"""Positions are rounded a little more finely than weights."""
+# In seconds.
+_MEDIAN, _WANDER, _QUICK_WANDER = 0.6, 0.25, 0.2
 _SHAPES = 24
 _MERITS = (0.0, 0.9, 1.05, 1.25, 1.6, 2.4, 5.0, math.inf)
 """The thresholds of merit that are tried, starting from `_USUAL_MERIT`."""
@@ -81,7 +81,7 @@ def _spaced(positions: Values, gap: float) -> NDArray[np.bool_]:
 
 
 def _find_classes(
-    samples: NDArray[np.int32], peaks: Integers, rate: int, octaves: Integers
+    samples: NDArray[np.int32], peaks: Integers, rate: int, centres: Integers
 ) -> tuple[Values, list[BeatClass]]:
     """The beats' positions, and every class and factor that may be worth having, commonest class first."""
     window = Window.at(rate)
@@ -90,7 +90,7 @@ def _find_classes(
         return np.zeros(0), []
     # Levelled between the waves, so that shapes are near 0 where they fade.
     signal = np.empty(samples.shape, dtype=np.float32)
-    for lead, step in enumerate(shape_steps(octaves, 0)):
+    for lead, step in enumerate(shape_steps(centres, 0)):
         signal[lead] = (samples[lead] - _wander(samples[lead], rate, _MEDIAN, _WANDER)) / step
     positions, labels = classify(signal, peaks, rate)
     spaced = _spaced(positions, 0.125 * rate)
@@ -101,7 +101,7 @@ def _find_classes(
     for label in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1)]:
         members = np.flatnonzero(labels == label)
         rows = cut_beats(signal, positions[members], window.before, window.length)
-        kind = design_class(members, rows, masks[members], octaves, window, room, positions.size)
+        kind = design_class(members, rows, masks[members], centres, window, room, positions.size)
         if kind is not None:
             kinds.append(kind)
             room -= len(kind.factors)
@@ -115,9 +115,9 @@ def _interval_series(positions: Values, labels: Integers, grain: int) -> list[Se
 
 
 def _assemble(
-    kinds: list[BeatClass], positions: Values, offsets: Integers, octaves: Integers, rate: int
+    kinds: list[BeatClass], positions: Values, offsets: Integers, centres: Integers, rate: int
 ) -> Design:
-    window, section = Window.at(rate), Section.without_beats(offsets, octaves)
+    window, section = Window.at(rate), Section.without_beats(offsets, centres)
     beats = np.full((positions.size, BEAT_COLUMNS), -1, dtype=np.int64)
     classes, shapes = [], []
     for label, kind in enumerate(kinds):
@@ -133,7 +133,7 @@ def _assemble(
         grain = min(max(grain, rate // 256 + 1), (rate << FINE_BITS) // 20)
         series = _interval_series(positions, beats[:, CLASS], grain) + [shape.series for shape in shapes]
         samples, coded = np.array([shape.samples for shape in shapes]), [shape.coded for shape in shapes]
-        section = Section(offsets, octaves, grain, np.array(classes), np.array(series), samples, coded)
+        section = Section(offsets, centres, grain, np.array(classes), np.array(series), samples, coded)
     return Design(section, pack_section(section, window), positions, beats)
 
 
@@ -142,13 +142,13 @@ def design_section(
     start: int,
     peaks: Integers,
     rate: int,
-    octaves: Integers,
+    centres: Integers,
     price: Callable[[Design], float],
 ) -> Design:
     """The design of the lowest `price` found. Estimated merits only say in which order shapes are dropped."""
     middles = np.rint(np.median(samples[:, :: samples.shape[1] // 2000 + 1], axis=1))
     offsets = np.maximum(middles.astype(np.int64), 1 - 2**31)
-    positions, found = _find_classes(samples, peaks - start, rate, octaves)
+    positions, found = _find_classes(samples, peaks - start, rate, centres)
     choices: dict[int, list[BeatClass]] = {}
     counts = []
     for least in _MERITS:
@@ -160,11 +160,11 @@ def design_section(
         counts.append(sum(1 + len(kind.factors) for kind in kinds))
         choices[counts[-1]] = kinds
     ladder, rung = list(choices.values()), list(choices).index(counts[_USUAL_MERIT])
-    best = _assemble(ladder[rung], positions + start, offsets, octaves, rate)
+    best = _assemble(ladder[rung], positions + start, offsets, centres, rate)
     lowest, moved = price(best) if found else 0.0, False
     for onward in (ladder[:rung][::-1], ladder[rung + 1 :]):
         for kinds in [] if moved else onward:
-            design = _assemble(kinds, positions + start, offsets, octaves, rate)
+            design = _assemble(kinds, positions + start, offsets, centres, rate)
             cost = price(design)
             if cost >= lowest:
                 break

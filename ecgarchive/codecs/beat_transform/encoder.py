@@ -26,6 +26,7 @@ from ecgarchive.codecs.beat_transform.block import STREAM, code_header, draw
 from ecgarchive.codecs.beat_transform.context import Integers
 from ecgarchive.codecs.beat_transform.design import Design, design_section
 from ecgarchive.codecs.beat_transform.model import (
+    CENTRE_NOTCHES,
     HIGHEST_RATE,
     LOWEST_RATE,
     MAX_SECTIONS,
@@ -37,16 +38,19 @@ from ecgarchive.codecs.beat_transform.trellis import BIT_PRICE, quantise
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.threads import map_threads
 
-_STEP_SHARE = 0.6
+_STEP_SHARE = 0.62
 """The trellis's step, as a share of the coarseness."""
 _BLOCK_SAMPLES = 11_000
 _SECTION_SAMPLES = 1_400_000
 """Over all leads, which bounds the memory that designing a section takes."""
 _SECTION_SECONDS = 1900
+_TOLERANCE = 0.6 * NOTCHES
+"""How far the steps may move from those that a design was made for."""
+_LOWEST_CENTRE = UNIT_NOTCH - NOTCHES
 _PRICED_SAMPLES = 130_000
 """A design is judged by coding about this much of its section."""
-_REACH_BACK = 0.4
-_REACH_ON = 0.15
+_REACH_BACK, _REACH_ON = 0.4, 0.15
+"""A block also lists the beats that lie so many seconds outside it."""
 
 
 class _Result(NamedTuple):
@@ -74,7 +78,8 @@ class TransformEncoder:
         most = max(min(_SECTION_SAMPLES // leads, _SECTION_SECONDS * self._rate), -(-length // MAX_SECTIONS))
         firsts = np.searchsorted(self._edges, _even_edges(0, length, most))
         self._sections = list(pairwise(np.unique([*firsts, self._spans.size]).tolist()))
-        self._designs: dict[tuple[int, bytes], Design] = {}
+        self._designs: dict[int, list[Design]] = {first: [] for first, _ in self._sections}
+        self._chosen: dict[bytes, list[Design]] = {}
         self._results: list[_Result | None] = [None] * self._spans.size
         self._decoded = np.empty_like(signal.samples)
 
@@ -92,7 +97,11 @@ class TransformEncoder:
         """Code each block whose steps or design differ from last time."""
         wanted = np.asarray(coarseness)[:, self._spans].T * _STEP_SHARE
         notches = np.maximum(np.searchsorted(STEPS, wanted, side="right") - 1, 0)
-        designs = map_threads(lambda run: self._design(*run, notches), self._sections)
+        # Remembered, so that the same steps give the same result whatever was tried in between.
+        key = notches.tobytes()
+        if key not in self._chosen:
+            self._chosen[key] = map_threads(lambda run: self._design(*run, notches), self._sections)
+        designs = self._chosen[key]
         work = [
             (block, design, notches[block])
             for design, run in zip(designs, self._sections, strict=True)
@@ -101,16 +110,22 @@ class TransformEncoder:
         return designs, map_threads(lambda job: self._refresh_block(*job), work)
 
     def _design(self, first: int, stop: int, notches: Integers) -> Design:
-        """Only the octave of the middle step counts, so that spans hardly affect each other."""
-        middle = np.rint(np.median(notches[first:stop], axis=0) / NOTCHES).astype(np.int64)
-        octaves = np.clip(middle, UNIT_NOTCH // NOTCHES - 1, STEPS.size // NOTCHES - 1)
-        key = (first, octaves.tobytes())
-        if key not in self._designs:
-            start, end, peaks = self._edges[first], self._edges[stop], self._signal.beats
-            peaks = peaks[(peaks >= start) & (peaks < end)]
-            samples, price = self._signal.samples[:, start:end], partial(self._price, first, stop)
-            self._designs[key] = design_section(samples, start, peaks, self._rate, octaves, price)
-        return self._designs[key]
+        """The latest design near enough to the middle steps, or else a new one.
+
+        Another design changes the error of every span, so a search that is settling must not meet one.
+        """
+        middles = np.clip(np.median(notches[first:stop], axis=0), _LOWEST_CENTRE, STEPS.size - CENTRE_NOTCHES)
+        known = self._designs[first]
+        for place, design in enumerate(known):
+            if np.abs(design.section.centres - middles).max() <= _TOLERANCE:
+                known.insert(0, known.pop(place))
+                return design
+        centres = np.rint(middles / CENTRE_NOTCHES).astype(np.int64) * CENTRE_NOTCHES
+        start, end, peaks = self._edges[first], self._edges[stop], self._signal.beats
+        peaks = peaks[(peaks >= start) & (peaks < end)]
+        samples, price = self._signal.samples[:, start:end], partial(self._price, first, stop)
+        known.insert(0, design_section(samples, start, peaks, self._rate, centres, price))
+        return known[0]
 
     def _beats_near(self, design: Design, start: int, stop: int) -> Integers:
         """The beats that matter to a block, with their positions in grains from its start."""
@@ -124,7 +139,7 @@ class TransformEncoder:
 
     def _price(self, first: int, stop: int, design: Design) -> float:
         """The section's bits, with its errors counted in bits too, judged from a few of its blocks."""
-        notches, length = design.section.octaves * NOTCHES, self._edges[stop] - self._edges[first]
+        notches, length = design.section.centres, self._edges[stop] - self._edges[first]
         stride = min(length * notches.size // _PRICED_SAMPLES + 1, stop - first)
         bits, seen, toll = 0.0, 0, 1 + SHAPE_TOLL * len(design.section.coded)
         for block in range(first + stride // 2, stop, stride):

@@ -17,15 +17,16 @@ from ecgarchive.codecs.beat_transform.series import weight_bits
 from ecgarchive.codecs.lifting import forward_97, inverse_97
 from ecgarchive.jit import kernel
 
-_NOISE = 0.15
 WEIGHT_STEP = 3.0
 """The step of weights and positions, in standard deviations of what the wavelet coder is left with."""
-_LEAST_COVER = 0.15
-_SHAPE_COST = 1.5
-_FACTOR_BITS = 1.3
 LEAST_MERIT = 0.8
+_NOISE = 0.13
+"""The variance, in squared steps, below which a coefficient costs next to nothing."""
+_FACTOR_BITS = 1.3
+"""What a beat loses by each factor: its weight is rounded, and it was fitted partly to noise."""
+_LEAST_COVER = 0.15
 _LEAST_LEFT = 0.1
-_PROXY = 1.0
+"""No coefficient is trusted to lose more of its variance than this leaves."""
 _PASSES = 2
 
 
@@ -48,13 +49,13 @@ def transformed(rows: Singles, levels: int, forward: bool) -> Singles:
 def rough_bits(coefficients: Singles) -> Singles:
     """About what each row would cost to code; the coefficients are in steps."""
     work = np.square(coefficients.reshape(len(coefficients), -1))
-    work += np.float32(_PROXY)
-    work /= np.float32(_PROXY)
+    work += 1
     return 0.5 * np.log2(work, out=work).sum(axis=1)
 
 
 def shape_bits(coefficients: Singles, uses: float) -> float:
-    return _SHAPE_COST * float(rough_bits(coefficients[None] * np.float32(uses**0.5))[0]) + 40
+    """About what it costs to store a shape finely enough for so many uses."""
+    return 1.5 * float(rough_bits(coefficients[None] * np.float32(uses**0.5))[0]) + 40
 
 
 def mean_shape(rows: Singles, masks: Singles) -> Singles:

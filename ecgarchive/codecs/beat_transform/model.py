@@ -29,6 +29,7 @@ from ecgarchive.errors import DamageError
 LOWEST_RATE, HIGHEST_RATE = 16, 4095
 MAX_SECTIONS = 256
 MAX_FINENESS = 31
+CENTRE_NOTCHES = 16
 _HEADER = struct.Struct("<HB")
 _ENTRY = struct.Struct("<II")
 
@@ -37,8 +38,8 @@ _ENTRY = struct.Struct("<II")
 class Section:
     offsets: Integers
     """For each lead, the constant that its prediction starts from."""
-    octaves: Integers
-    """For each lead, the octave of the quantiser steps that the shapes were made for."""
+    centres: Integers
+    """For each lead, the notch of the quantiser step that the shapes were made for."""
     grain: int
     """The unit of beat positions, in 16ths of a sample."""
     classes: Integers
@@ -46,16 +47,16 @@ class Section:
     shapes: Grid
     """Shapes by leads by samples."""
     coded: list[tuple[int, Bands]]
-    """For each shape, by how many half octaves its steps are finer than `octaves`, and its bands."""
+    """For each shape, by how many half octaves its steps are finer than `centres`, and its bands."""
 
     @classmethod
-    def without_beats(cls, offsets: Integers, octaves: Integers) -> Section:
+    def without_beats(cls, offsets: Integers, centres: Integers) -> Section:
         classes, series = np.zeros((0, 3), dtype=np.int64), np.zeros((INTERVAL_SERIES, 3), dtype=np.int64)
-        return cls(offsets, octaves, 1, classes, series, np.zeros((0, offsets.size, 0)), [])
+        return cls(offsets, centres, 1, classes, series, np.zeros((0, offsets.size, 0)), [])
 
 
-def shape_steps(octaves: Integers, fineness: int) -> Values:
-    return STEPS.take(octaves * NOTCHES - fineness * (NOTCHES // 2), mode="clip")
+def shape_steps(centres: Integers, fineness: int) -> Values:
+    return STEPS.take(centres - fineness * (NOTCHES // 2), mode="clip")
 
 
 class Writer:
@@ -89,7 +90,7 @@ def _code_section(coder: Coder, buffer: Bytes, section: Section, window: Window)
     leads, reading = section.offsets.size, not section.coded
     for lead, offset in enumerate(section.offsets.tolist()):
         section.offsets[lead] = (1 - 2 * plain(1, offset < 0)) * sized(5, min(abs(offset), 2**31 - 1))
-        section.octaves[lead] = plain(6, section.octaves[lead])
+        section.centres[lead] = CENTRE_NOTCHES * plain(8, section.centres[lead] // CENTRE_NOTCHES)
     count = plain(5, len(section.classes))
     if count == 0:
         return
@@ -117,7 +118,7 @@ def _code_section(coder: Coder, buffer: Bytes, section: Section, window: Window)
             if shape > first:
                 code_series(INTERVAL_SERIES + shape)
             fineness, bands = section.coded[shape]
-            steps = shape_steps(section.octaves, plain(5, fineness))
+            steps = shape_steps(section.centres, plain(5, fineness))
             guide = analyse(section.shapes[first], steps, window.levels) if shape > first else blank
             code_bands(coder, buffer, *bands, guide, phases)
             if reading:

@@ -18,15 +18,6 @@ _SHIFT_FROM = 8.0
 _MAX_SHIFT = 40
 _MAX_ESCAPE = 42
 
-_LINEAR = 0.208
-_SQUARE = 0.0855
-_SPREAD = 0.15
-_KNEE = 0.05
-_FLOOR = 0.0746
-_FIRST_EVEN = 1.04
-_FIRST_ODD = 0.39
-_LATER = 0.24
-
 # Four classes an octave, from 1 to 8192 in units of 1 / _RESOLUTION.
 _CLASS_EDGES = np.unique((np.arange(4, 8) << np.arange(14)[:, None]).ravel()[:53] >> 2)
 _CLASS_EDGES[0] = 0
@@ -36,11 +27,13 @@ _CLASS_OF = np.repeat(np.arange(_CLASS_EDGES.size - 1), np.diff(_CLASS_EDGES)).a
 def _chances() -> NDArray[np.int64]:
     """For each class, quantiser and k: the probability that an index which is at least k is larger."""
     expected = ((_CLASS_EDGES[:-1] + _CLASS_EDGES[1:]) / (2 * _RESOLUTION))[:, None, None]
-    scale = expected + _SPREAD * expected / (expected + _KNEE) + _FLOOR
-    bounds = 2.0 * np.arange(ROW + 1) - np.array([[1 - _LATER], [2 - _LATER], [0.5]])
-    bounds[:, 0], bounds[EVEN, 1], bounds[ODD, 1] = 0, _FIRST_EVEN, _FIRST_ODD
+    # The share of magnitudes above x is taken as rarity(x / scale) ** -4: nearly Gaussian, with long tails.
+    scale = expected + 0.15 * expected / (expected + 0.05) + 0.075
+    # The least magnitude that each index stands for.
+    bounds = 2.0 * np.arange(ROW + 1) - np.array([[0.75], [1.75], [0.5]])
+    bounds[:, 0], bounds[EVEN, 1], bounds[ODD, 1] = 0, 1.04, 0.39
     scaled = bounds / scale
-    rarity = 1 + scaled * (_LINEAR + _SQUARE * scaled)
+    rarity = 1 + scaled * (0.208 + 0.0855 * scaled)
     ratio = rarity[..., :-1] / rarity[..., 1:]
     square = ratio * ratio
     return np.clip((square * square * ONE).astype(np.int64), 16, ONE - 16).ravel()

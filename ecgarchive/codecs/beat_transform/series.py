@@ -10,8 +10,8 @@ from ecgarchive.jit import kernel
 Series = tuple[int, int, int]
 """A row of the table of series."""
 
-_DEAD_ZONE = 0.4
-_MOST_LEAN = 0.3
+_DEAD_ZONE, _MOST_LEAN = 0.4, 0.3
+"""Weights that seldom change are rounded further towards no change."""
 
 
 @kernel

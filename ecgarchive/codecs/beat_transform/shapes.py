@@ -27,7 +27,6 @@ from ecgarchive.codecs.lifting import Values
 
 _BEAT_BITS = 6.0
 """About what a beat's position and class cost."""
-_SHAPE_FINENESS = -0.7
 SHAPE_TOLL = 0.003
 """The share of the section that a shape must save, since every read of a window decodes it."""
 _MAX_WEIGHT = 1 << 20
@@ -52,12 +51,12 @@ class BeatClass(NamedTuple):
 
 
 def _quantised(
-    shape: Singles, uses: float, mean: Grid, octaves: Integers, levels: int
+    shape: Singles, uses: float, mean: Grid, centres: Integers, levels: int
 ) -> tuple[Grid, tuple[int, Bands]]:
     """A shape given in steps, quantised the more finely the more it is used."""
-    fineness = min(max(round(math.log2(max(uses, 1)) + _SHAPE_FINENESS), 0), MAX_FINENESS)
-    steps, bands = shape_steps(octaves, fineness), Bands.zeros(len(shape), shape.shape[1], levels)
-    coefficients = analyse(shape * shape_steps(octaves, 0)[:, None], steps, levels)
+    fineness = min(max(round(math.log2(max(uses, 1)) - 0.7), 0), MAX_FINENESS)
+    steps, bands = shape_steps(centres, fineness), Bands.zeros(len(shape), shape.shape[1], levels)
+    coefficients = analyse(shape * shape_steps(centres, 0)[:, None], steps, levels)
     quantise(coefficients, steps, analyse(mean, steps, levels), np.zeros(shape.shape[1], np.int64), *bands)
     return synthesise(*bands, steps), (fineness, bands)
 
@@ -71,9 +70,9 @@ def _lead_axes(residuals: Singles) -> Singles:
 
 
 def design_class(
-    members: Integers, rows: Singles, masks: Singles, octaves: Integers, window: Window, most: int, beats: int
+    members: Integers, rows: Singles, masks: Singles, centres: Integers, window: Window, most: int, beats: int
 ) -> BeatClass | None:
-    """With at most `most` factors, in a section of so many `beats`. None if the class would clearly cost more than it saves."""
+    """With at most `most` factors, in a section of so many `beats`. None if it would clearly not pay."""
     count, levels, mean = members.size, window.levels, mean_shape(rows, masks)
     residuals = transformed((rows - mean) * masks, levels, True)
     axes = _lead_axes(residuals)
@@ -91,15 +90,15 @@ def design_class(
     merit = saving / (_BEAT_BITS + (shape_bits(spectra(mean[None]), count) + toll) / count)
     if merit < LEAST_MERIT:
         return None
-    centre = Shape(*_quantised(mean, count, np.zeros(mean.shape), octaves, levels), merit)
+    centre = Shape(*_quantised(mean, count, np.zeros(mean.shape), centres, levels), merit)
     found, factors = find_factors(residuals, most, toll), []
     if found.merits:
         uses = np.square(fit_weights(residuals, found.shapes, found.precision)).sum(axis=0)
         shapes = transformed(axes.T @ found.shapes.reshape(-1, *mean.shape), levels, False)
         stored = [
-            _quantised(*pair, centre.samples, octaves, levels) for pair in zip(shapes, uses, strict=True)
+            _quantised(*pair, centre.samples, centres, levels) for pair in zip(shapes, uses, strict=True)
         ]
-        decoded = np.array([samples for samples, _ in stored]) / shape_steps(octaves, 0)[:, None]
+        decoded = np.array([samples for samples, _ in stored]) / shape_steps(centres, 0)[:, None]
         weights = fit_weights(residuals, spectra(decoded.astype(np.float32)), found.precision)
         for shape, own, column in zip(stored, found.merits, weights.T, strict=True):
             factors.append(Shape(*shape, own, *weight_series(np.clip(column, -_MAX_WEIGHT, _MAX_WEIGHT))))

@@ -20,11 +20,10 @@ from ecgarchive.jit import kernel
 
 NOISE = 0.3
 """The variance of the quantiser's error, in squared steps."""
-_OWN_COST = 16.0
-_LEAD_COST = 10.0
-_TAP_COST = 2.5
-_CALM = 0.3
-_CALM_RATE = 0.3
+_OWN_COST, _LEAD_COST = 16.0, 10.0
+"""The bits that new taps must save."""
+_CALM, _CALM_RATE = 0.3, 0.3
+"""The share of the whole band in a local variance, and how quickly the rest follows the values."""
 
 
 @kernel(_nrt=False, fastmath=True)
@@ -92,7 +91,7 @@ def fit_lead_taps(
                         left[other] -= change * gram[source, other]
         for source in range(lead):
             bits += abs(changes[source]) / grain
-        bits = lead * math.log2(1.2 + 2 * _TAP_COST * bits / lead)
+        bits = lead * math.log2(1.2 + 5 * bits / lead)
         saving = 0.5 * count * math.log2(energy / max(remaining, floor)) - bits
         if saving > most:
             most = saving

@@ -1,4 +1,4 @@
-"""Trellis-coded quantisation (Marcellin and Fischer 1990), by a Viterbi search for the least error plus bits."""
+"""Trellis-coded quantisation (Marcellin and Fischer 1990): a Viterbi search for least error plus bits."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ _BRANCHES = np.argsort(NEXT_STATE, kind="stable")
 BIT_PRICE = 0.25
 """The squared error, in squared steps, that is worth one bit."""
 _QUIET = 1.3
+"""A band with nothing larger, in steps, is left empty without a search."""
 _DEAD = 1e300
 _MAX_SIZE = 2.0**42
 
@@ -75,6 +76,7 @@ def _search(
         np.zeros(_STATES),
         np.zeros((2, _STATES)),
     )
+    # `pending` is each path's value before last, weighted: as it stands, and as it will for its successors.
     costs, picks = np.empty(2 * _STATES), np.empty(2 * _STATES)
     for state in range(1, _STATES):
         totals[state] = _DEAD
