@@ -44,8 +44,8 @@ _BLOCK_SAMPLES = 11_000
 _SECTION_SAMPLES = 1_400_000
 """Over all leads, which bounds the memory that designing a section takes."""
 _SECTION_SECONDS = 1900
-_TOLERANCE = 0.6 * NOTCHES
-"""How far the steps may move from those that a design was made for."""
+_TOLERANCE, _LATE_TOLERANCE = 0.6 * NOTCHES, 1.1 * NOTCHES
+"""How far the steps may move from those that a design was made for: at first, and from the third on."""
 _LOWEST_CENTRE = UNIT_NOTCH - NOTCHES
 _PRICED_SAMPLES = 130_000
 """A design is judged by coding about this much of its section."""
@@ -116,8 +116,9 @@ class TransformEncoder:
         """
         middles = np.clip(np.median(notches[first:stop], axis=0), _LOWEST_CENTRE, STEPS.size - CENTRE_NOTCHES)
         known = self._designs[first]
+        tolerance = _TOLERANCE if len(known) < 3 else _LATE_TOLERANCE
         for place, design in enumerate(known):
-            if np.abs(design.section.centres - middles).max() <= _TOLERANCE:
+            if np.abs(design.section.centres - middles).max() <= tolerance:
                 known.insert(0, known.pop(place))
                 return design
         centres = np.rint(middles / CENTRE_NOTCHES).astype(np.int64) * CENTRE_NOTCHES
