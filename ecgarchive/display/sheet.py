@@ -79,7 +79,7 @@ class Sheet:
     ) -> float:
         """Writes plain text, never mathtext, cut to `room` millimetres. Returns its width."""
         text = "".join(each if ord(each) in _glyphs() else escaped(each) for each in visible(text))
-        font = font_manager.FontProperties(_FONT, size=size, weight=style.get("weight", "normal"))
+        font = font_manager.FontProperties(family=[_FONT], size=size, weight=style.get("weight", "normal"))
         while (width := text_to_path.get_text_width_height_descent(text, font, False)[0] * _POINT) > room:
             if len(text) < 3:
                 return 0

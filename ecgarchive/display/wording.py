@@ -7,10 +7,28 @@ import unicodedata
 from datetime import datetime
 
 from ecgarchive.annotations import RHYTHM_LABEL
+from ecgarchive.archive.catalog.projection import UNKNOWN
 from ecgarchive.archive.catalog.record import Record
 from ecgarchive.channels import ChannelInfo, microvolts_in
 
 _MEANINGS = {"~": "signal quality", "|": "artefact", "[": "flutter begins", "]": "flutter ends"}
+# WFDB's codes, as far as they do not speak for themselves.
+_RHYTHMS = {
+    "B": "ventricular bigeminy",
+    "T": "ventricular trigeminy",
+    "AB": "atrial bigeminy",
+    "AFIB": "atrial fibrillation",
+    "AFL": "atrial flutter",
+    "BII": "second-degree block",
+    "IVR": "idioventricular rhythm",
+    "NOD": "junctional rhythm",
+    "P": "paced rhythm",
+    "PREX": "pre-excitation",
+    "SBR": "sinus bradycardia",
+    "SVTA": "supraventricular tachyarrhythmia",
+    "VFL": "ventricular flutter",
+    "VT": "ventricular tachycardia",
+}
 
 
 def visible(text: str, longest: int = 500) -> str:
@@ -32,7 +50,9 @@ def promise_text(record: Record) -> str:
 
 def bound_sentence(record: Record) -> str:
     if record.promise == "exact":
-        return "Stored exactly: every sample is as recorded"
+        return "Stored exactly, without loss"
+    if record.codec == UNKNOWN:
+        return "The bound is unknown: no container can be read"
     peaks = [
         row["peak_error"] * step_of(channel) * microvolts
         for channel, row in zip(record.channels, record.to_json()["channels"], strict=True)
@@ -40,7 +60,7 @@ def bound_sentence(record: Record) -> str:
     ]
     # ADC steps, a PRD or a ratio do not tell a clinician how far a trace can be off.
     in_volts = peaks and not isinstance(record.bound.max_error, str)
-    reach = f" (traces within {math.ceil(round(max(peaks), 6)):,} µV of the original)" if in_volts else ""
+    reach = f" (all within {math.ceil(round(max(peaks), 6)):,} µV)" if in_volts else ""
     return f"Lossy compression: {promise_text(record)}{reach}"
 
 
@@ -70,5 +90,5 @@ def label_text(label: str, note: str) -> str:
     """An annotation that is no beat: a rhythm's name, a comment, or else its symbol."""
     note = note.replace("\0", "").strip()
     if label == RHYTHM_LABEL and note.startswith("("):
-        return f"rhythm {note[1:]}"
+        return _RHYTHMS.get(note[1:], f"rhythm {note[1:]}")
     return note or _MEANINGS.get(label, label)

@@ -7,9 +7,10 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic_core import to_json
 
 import ecgarchive
-from ecgarchive.annotations import DETECTED
+from ecgarchive.annotations import DETECTED, RHYTHM_LABEL
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.catalog.record import Record
+from ecgarchive.archive.search import Episode
 from ecgarchive.display.leads import preferred_source, role_of
 from ecgarchive.display.wording import bound_sentence, label_text, visible
 from ecgarchive.errors import DamageError
@@ -57,6 +58,10 @@ def _summary(record: Record) -> dict[str, Any]:
         "bound": bound_sentence(record),
         "leads": [sendable(channel.name) for channel in record.channels],
     }
+
+
+def _described(episode: Episode) -> str:
+    return label_text(RHYTHM_LABEL, episode.note or "") if episode.kind == "rhythm" else episode.description
 
 
 @router.get("/status")
@@ -168,7 +173,7 @@ def episodes(
     )
     note_read(request, *(each.record for each in found[:limit]))
     return models.EpisodePage(
-        episodes=[models.Episode(**each.to_json(), description=each.description) for each in found[:limit]],
+        episodes=[models.Episode(**each.to_json(), description=_described(each)) for each in found[:limit]],
         next=found[limit - 1].cursor if len(found) > limit else None,
     )
 

@@ -39,7 +39,12 @@ def write_report(
         lstrip_blocks=True,
         finalize=lambda value: wording.visible(value, 2000) if type(value) is str else value,
     )
-    environment.filters |= {"number": wording.number_text, "time": format_seconds, "count": "{:,}".format}
+    environment.filters |= {
+        "number": wording.number_text,
+        "percent": findings.percent_text,
+        "time": format_seconds,
+        "count": "{:,}".format,
+    }
     ranked = sorted(audit.records, key=findings.concern, reverse=True)
     lossy = [each for each in ranked if findings.has_errors(each)]
     by_channel = sum(len(findings.error_rows(each, True)) for each in audit.records) <= _MOST["channel_rows"]
@@ -58,7 +63,10 @@ def write_report(
             ],
             errors=[(each, findings.error_rows(each, by_channel)) for each in audit.records],
             lossy=lossy,
-            charts=[(each, charts.error_charts(each)) for each in lossy[: _MOST["charts"]]],
+            charts=[
+                (each, charts.error_charts(each), charts.damage_marks(each))
+                for each in lossy[: _MOST["charts"]]
+            ],
             windows=worst_windows(archive, lossy, against),
             fidelity=findings.fidelity_rows(lossy, _MOST["channel_rows"]),
             all_files=file_count <= _MOST["files"],

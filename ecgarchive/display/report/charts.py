@@ -45,6 +45,15 @@ def error_charts(audited: RecordAudit) -> list[Chart]:
     return [peak, _chart(f"PRD ({bound.prd_kind}), %", prds, bound.max_prd, duration, limit)]
 
 
+def damage_marks(audited: RecordAudit) -> list[tuple[float, float]]:
+    """The left edge and width of each range at fault, in a record whose samples have changed."""
+    if audited.record is None or all(channel.unchanged for channel in audited.channels):
+        return []
+    scale = WIDTH / audited.record.duration
+    ranges = ((each.start or 0, each.stop) for each in audited.problems if each.stop is not None)
+    return sorted({(round(start * scale), max(round((stop - start) * scale), 1)) for start, stop in ranges})
+
+
 def _chart(
     title: str, values: Sequence[tuple[MinuteErrors, float]], bound: float | None, duration: float, limit: str
 ) -> Chart:

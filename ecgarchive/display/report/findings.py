@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,6 +48,10 @@ def concern(audited: RecordAudit) -> tuple[bool, float]:
     return not audited.ok, max((channel.worst_prd for channel in audited.channels), default=0)
 
 
+def percent_text(prd: float) -> str:
+    return f"{prd:.2f}" if 0.01 <= prd < 1000 else number_text(prd)
+
+
 def _limit(channels: Sequence[ChannelAudit]) -> str:
     return "≤ " * any(channel.upper_limit for channel in channels)
 
@@ -90,8 +95,8 @@ def _error_row(audited: RecordAudit, channels: list[ChannelAudit]) -> ErrorRow:
     figures = [
         limit + f"{widest.peak_error:,}",
         limit + error_text(largest.peak_error_physical, largest.unit),
-        limit + number_text(max(channel.prd for channel in channels)),
-        limit + number_text(max(channel.worst_prd for channel in channels)),
+        limit + percent_text(max(channel.prd for channel in channels)),
+        limit + percent_text(max(channel.worst_prd for channel in channels)),
     ]
     # Figures from ingest say nothing about samples that can no longer be read.
     peak, physical, prd, worst_prd = ["–"] * 4 if result == "DAMAGED" else figures
@@ -109,7 +114,12 @@ class Fidelity(NamedTuple):
 
 
 def fidelity_rows(lossy: Sequence[RecordAudit], most: int) -> Fidelity:
-    leads = [(each.id, channel) for each in lossy for channel in each.channels if channel.fidelity]
+    leads = [
+        (each.id, channel)
+        for each in lossy
+        for channel in each.channels
+        if channel.fidelity and channel.unchanged
+    ]
     overall = []
     for kind in _FIDELITY:
         measured = [channel for _, channel in leads if kind in channel.fidelity]
@@ -129,6 +139,5 @@ def fidelity_rows(lossy: Sequence[RecordAudit], most: int) -> Fidelity:
 def _change(change: Change | None, limit: str) -> tuple[str, str]:
     if change is None:
         return "–", "–"
-    return "unknown" if change.median is None else number_text(change.median), limit + number_text(
-        change.worst
-    )
+    worst = math.ceil(round(change.worst * 10, 6)) / 10  # Rounded up, so that it is never understated.
+    return "unknown" if change.median is None else f"{change.median:,.1f}", f"{limit}{worst:,.1f}"

@@ -57,11 +57,12 @@ def worst_windows(
         max((WorstWindow(each, position, minute) for minute in channel.minutes), key=WorstWindow.severity)
         for each in lossy
         for position, channel in enumerate(each.channels)
-        if channel.peak_error and channel.minutes
+        if channel.peak_error and channel.minutes and channel.unchanged
     )
     worst = heapq.nlargest(_LISTED, contenders, key=WorstWindow.severity)
     candidates = candidates_in(against) if worst else []
-    for window in worst[:_DRAWN]:
+    first_of_each = {window.audited.id: window for window in reversed(worst)}.values()
+    for window in heapq.nlargest(_DRAWN, first_of_each, key=WorstWindow.severity):
         try:
             _draw(archive, window, candidates if window.audited.method == SOURCE else [])
         except ArchiveError as error:

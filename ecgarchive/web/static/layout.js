@@ -51,7 +51,8 @@ export function arrange(channels, view, layout, room, held) {
     if (row[0].channel.millivolts === null) return [{ ...row[0], top, height, ...ownScale(ranges[0], top, height) }];
     const scales = row.map((cell) => view.gain * cell.channel.millivolts);
     const reach = (side) => Math.max(...ranges.map((range, at) => Math.abs(range[side] - range.middle) * scales[at]));
-    const centred = (height + reach("high") - reach("low")) / 2;
+    // The rows of a 12-lead sheet keep an even pitch; a strip is centred on what it holds.
+    const centred = layout === "strips" ? (height + reach("high") - reach("low")) / 2 : 0.6 * height;
     const base = top + 5 * Math.max(3, Math.min(Math.round(centred / 5), height / 5 - 1));
     return row.map((cell, at) => ({ ...cell, top, height, base, scale: scales[at], level: ranges[at].middle }));
   });

@@ -41,7 +41,7 @@ export function reporting(handler) {
 }
 
 export function elapsedText(seconds, decimals = 0) {
-  const [whole, fraction] = Math.max(seconds, 0).toFixed(decimals).split(".");
+  const [whole, fraction] = Math.max(decimals ? seconds : Math.floor(seconds), 0).toFixed(decimals).split(".");
   const two = (value) => String(Math.floor(value) % 60).padStart(2, "0");
   return `${Math.floor(whole / 3600)}:${two(whole / 60)}:${two(whole)}${Number(fraction) ? `.${fraction}` : ""}`;
 }

@@ -62,10 +62,11 @@ function episodeItem(episode) {
   const view = { record: episode.record, t: mark[0] - (length < 8 ? (10 - length) / 2 : 2), source: episode.source, mark };
   if (episode.kind === "label") view.kind = episode.label;
   if (episode.kind === "pause") view.kind = "pause";
-  const lasting = ["rhythm", "rate"].includes(episode.kind) ? ` for ${elapsedText(length)}` : "";
-  return item(view, `${episode.description}${lasting} at ${elapsedText(episode.time)}`, [
+  const lasting = ["rhythm", "rate"].includes(episode.kind) ? `, for ${length < 60 ? `${length.toFixed(1)} s` : elapsedText(length)}` : "";
+  return item(view, `${episode.kind === "label" ? "Label " : ""}${episode.description}${lasting}`, [
     [`Record ${episode.record}`, episode.patient && `Patient ${episode.patient}`],
-    [episode.basis === "detected" ? "detected beats" : `imported (${episode.source})`, episode.start_time && clockText(episode.start_time)],
+    [`at ${elapsedText(episode.time)}`, episode.start_time && clockText(episode.start_time)],
+    [episode.basis === "detected" ? "from detected beats" : `from imported labels (${episode.source})`],
   ]);
 }
 

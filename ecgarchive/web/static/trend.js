@@ -14,7 +14,9 @@ export function drawTrend(canvas, record, trend, start, span) {
   const context = contextOf(canvas, width, height);
   const floor = height - BOTTOM;
   const rated = trend?.minutes.filter((minute) => minute.mean_rate !== null) ?? [];
-  const ceiling = Math.min(50 * Math.ceil(rated.reduce((most, each) => Math.max(most, each.mean_rate * 1.25), 150) / 50), 400);
+  // One short interval in noise must not flatten the whole trend.
+  const highest = rated.reduce((most, each) => Math.max(most, each.mean_rate * 1.2, Math.min(each.highest_rate, 200)), 150);
+  const ceiling = Math.min(50 * Math.ceil(highest / 50), 400);
   const x = (time) => LEFT + clamp(time / record.duration, 0, 1) * (width - LEFT - 1);
   const y = (rate) => floor - Math.min(rate / ceiling, 1) * (floor - TOP);
 

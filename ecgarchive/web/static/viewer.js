@@ -9,6 +9,9 @@ import { Paper } from "./paper.js";
 import { Signals } from "./signals.js";
 import { drawTrend } from "./trend.js";
 
+// Seconds. A resting ECG has one heart rate, and needs the room.
+const SHORTEST_TREND = 30;
+
 export class Viewer {
   paper = new Paper(byId("paper"));
   record = null;
@@ -65,7 +68,7 @@ export class Viewer {
     view.t = +clamp(view.t, 0, Math.max(this.record.duration - this.span, 0)).toFixed(3);
     if (this.source !== this.trendSource) reporting(() => this.#changeSource())();
     if (this.record.channels.length && this.record.duration) {
-      reporting(() => this.signals.fetch(view.t, this.span, this.source, () => this.redraw()))();
+      reporting(() => this.signals.fetch(view.t, this.span, this.source, () => this.#arrived()))();
     }
     this.redraw();
     // Browsers limit how often a page may change its address.
@@ -125,6 +128,11 @@ export class Viewer {
     });
   }
 
+  #arrived() {
+    if (this.record) showAlarm("failure", "");
+    this.redraw();
+  }
+
   #describe() {
     const { record } = this;
     const rates = [...new Set(record.channels.map(({ rate }) => +rate.toFixed(3)))];
@@ -145,6 +153,7 @@ export class Viewer {
     setOptions("gain", GAINS.map((gain) => [gain, `${gain} mm/mV`]));
     setOptions("layout", layoutsOf(record));
     setOptions("source", Object.keys(record.annotators).map((source) => [source, `Beats: ${source}`]));
+    byId("trend").hidden = record.duration < SHORTEST_TREND;
     byId("viewer").hidden = false;
   }
 
@@ -173,7 +182,9 @@ export class Viewer {
     setText("scale", `${view.speed} mm/s · ${view.gain} mm/mV · large square ${5000 / view.speed} ms × ${5 / view.gain} mV`);
     this.paper.draw(record, loaded, view, layout, this.dragging);
     setText("measurement", drawCalipers(this.paper, view.calipers));
-    drawTrend(byId("trend"), record, this.trend, view.t, span);
+    const rate = byId("trend").hidden && this.trend?.minutes[0]?.mean_rate;
+    setText("rate", rate ? `${Math.round(rate)} bpm` : "");
+    if (!byId("trend").hidden) drawTrend(byId("trend"), record, this.trend, view.t, span);
     byId("paper").setAttribute("aria-busy", !this.signals.covers(view.t, view.t + span, source));
   }
 }
