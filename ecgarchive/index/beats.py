@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
-from typing import Any
 
-from sqlalchemy import Connection, delete, select
-
-from ecgarchive.index.records import Row, insert_rows, rows_of
-from ecgarchive.index.schema import events, minutes, tracks
+from ecgarchive.index.connection import Connection, Row, one_of
+from ecgarchive.index.layout import columns_of
+from ecgarchive.index.records import insert_rows
 from ecgarchive.times import MINUTE
 
 PAUSE = "<pause>"
@@ -33,55 +31,55 @@ class BeatRows:
 
 
 def load_tracks(connection: Connection, record: int) -> list[Row]:
-    columns = (column for column in tracks.c if column.name != "record")
-    return rows_of(connection, select(*columns).where(tracks.c.record == record).order_by(tracks.c.position))
+    query = f"SELECT {columns_of('tracks', but='record')} FROM tracks WHERE record = ? ORDER BY position"
+    return connection.rows(query, record)
 
 
-def _from(record: int, known: list[Row], time: int | None) -> tuple[list[Any], list[Any]]:
-    """Conditions on minutes and on events. Naming the labels lets the events' key be used."""
+def _from(record: int, known: list[Row], time: int | None) -> list[tuple[str, list[object]]]:
+    """Clauses for minutes and for events, with values. Naming labels and tracks lets the keys be used."""
     labels = sorted({PAUSE}.union(*(json.loads(track["labels"]) for track in known)))
-    of_minutes, of_events = (
-        [minutes.c.record == record],
-        [events.c.label.in_(labels), events.c.record == record],
-    )
-    if time is not None:
-        of_minutes.append(minutes.c.minute >= time // MINUTE)
-        of_events.append(events.c.time >= time)
-    return of_minutes, of_events
+    minutes = "FROM minutes WHERE record = ?"
+    events = f"FROM events WHERE label {one_of(labels)} AND record = ?"
+    if time is None:
+        return [(minutes, [record]), (events, [*labels, record])]
+    tracks = [track["position"] for track in known] or [0]
+    return [
+        (f"{minutes} AND track {one_of(tracks)} AND minute >= ?", [record, *tracks, time // MINUTE]),
+        (f"{events} AND track {one_of(tracks)} AND time >= ?", [*labels, record, *tracks, time]),
+    ]
 
 
 def load(connection: Connection, record: int, since: int | None = None) -> BeatRows:
     found = BeatRows(load_tracks(connection, record))
-    of_minutes, of_events = _from(record, found.tracks, since)
-    for row in rows_of(connection, select(minutes).where(*of_minutes)):
-        del row["record"]
+    (minutes, of_minutes), (events, of_events) = _from(record, found.tracks, since)
+    for row in connection.rows(f"SELECT {columns_of('minutes', but='record')} {minutes}", *of_minutes):
         found.minutes[row.pop("track"), row.pop("minute")] = row
-    for label, _, track, time, repeat, duration, note in connection.execute(select(events).where(*of_events)):
+    query = f"SELECT label, track, time, repeat, duration, note {events}"
+    for label, track, time, repeat, duration, note in connection.run(query, *of_events).fetchall():
         found.events[label, track, time, repeat] = {"duration": duration, "note": note}
     return found
 
 
 def remove(connection: Connection, record: int, since: int | None = None) -> None:
     """Remove what `load` gives for the same arguments."""
-    of_minutes, of_events = _from(record, load_tracks(connection, record), since)
-    connection.execute(delete(minutes).where(*of_minutes))
-    connection.execute(delete(events).where(*of_events))
-    connection.execute(delete(tracks).where(tracks.c.record == record))
+    for clause, values in _from(record, load_tracks(connection, record), since):
+        connection.run(f"DELETE {clause}", *values)
+    connection.run("DELETE FROM tracks WHERE record = ?", record)
 
 
 def add(connection: Connection, record: int, rows: BeatRows) -> None:
-    insert_rows(connection, tracks, record, rows.tracks)
+    insert_rows(connection, "tracks", record, rows.tracks)
     by_minute = [
         {"track": track, "minute": minute, **row} for (track, minute), row in sorted(rows.minutes.items())
     ]
-    insert_rows(connection, minutes, record, by_minute)
+    insert_rows(connection, "minutes", record, by_minute)
     by_label = [
         {"label": label, "track": track, "time": time, "repeat": repeat, **row}
         for (label, track, time, repeat), row in sorted(rows.events.items())
     ]
-    insert_rows(connection, events, record, by_label)
+    insert_rows(connection, "events", record, by_label)
 
 
 def load_minutes(connection: Connection, record: int, track: int) -> list[Row]:
-    query = select(minutes).where(minutes.c.record == record, minutes.c.track == track)
-    return rows_of(connection, query.order_by(minutes.c.minute))
+    query = f"SELECT {columns_of('minutes')} FROM minutes WHERE record = ? AND track = ? ORDER BY minute"
+    return connection.rows(query, record, track)

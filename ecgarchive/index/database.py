@@ -1,4 +1,4 @@
-"""Connections to SQLite or PostgreSQL, migrations, and database errors in the package's terms."""
+"""Connections to SQLite or PostgreSQL, and database errors in the package's terms."""
 
 from __future__ import annotations
 
@@ -6,49 +6,34 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, event, inspect, make_url, text
-from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
+from ecgarchive.errors import ArchiveError, DamageError, StorageError, VersionError
+from ecgarchive.index.connection import Connection
+from ecgarchive.index.layout import REVISION
 
-from ecgarchive.errors import ArchiveError, DamageError, StorageError, UsageError, VersionError, missing_extra
-from ecgarchive.index.schema import REVISION, metadata
+if TYPE_CHECKING:
+    from sqlalchemy import Engine
 
 _BUSY_SECONDS = 600
 _ADVISORY_LOCK = 0x6563_6761_7263_6831
 _SIGNS_OF_DAMAGE = ("malformed", "not a database", "no such", "decode to utf-8", "file format", "constraint")
-_SECRET_OPTIONS = ("password", "sslpassword")
-_MIGRATING = threading.Lock()
+# SQLSTATE: a missing table or column, a broken constraint, corrupt data or a corrupt index.
+_STATES_OF_DAMAGE = ("42P01", "42703", "23", "XX001", "XX002")
+_SERVER_READS = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+# The log is the commit. What a crash of the server loses is taken from there again.
+_SERVER_WRITES = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL synchronous_commit = off"
 REBUILD = "Run `ecgarchive reindex` to rebuild it."
 
 
-def server_url(url: str) -> URL:
-    try:
-        parsed = make_url(url)
-    except (ArgumentError, ValueError):
-        parsed = None
-    # An @ past the password means that a piece of the password was taken for the host.
-    if (
-        parsed is None
-        or parsed.get_backend_name() not in ("postgresql", "postgres")
-        or "@" in (parsed.host or "")
-    ):
-        # The URL is not repeated, as it may hold a password.
-        raise UsageError("The index URL must look like postgresql://user@host:5432/database.")
-    return parsed.set(drivername="postgresql")
-
-
-def without_password(url: str) -> str:
-    parsed = server_url(url).difference_update_query(_SECRET_OPTIONS)
-    return parsed._replace(password=None).render_as_string()
-
-
 def has_password(url: str) -> bool:
-    parsed = server_url(url)
-    return parsed.password is not None or any(option in parsed.query for option in _SECRET_OPTIONS)
+    from ecgarchive.index import server
+
+    return server.has_password(url)
 
 
 class Database:
@@ -58,67 +43,152 @@ class Database:
         self.file = place if isinstance(place, Path) else None
         self._inode: int | None = None
         self._process = os.getpid()
-        self.engine = _sqlite_engine(place) if isinstance(place, Path) else _server_engine(place)
+        self._readers: list[Connection] = []
+        """Idle connections to SQLite."""
+        self._thread = threading.local()
+        if isinstance(place, str):
+            from ecgarchive.index.server import server_engine
+
+            self.engine = server_engine(place)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """For SQLite, only writers need it."""
+        from sqlalchemy import QueuePool, create_engine
+
+        return create_engine(
+            "sqlite://", creator=self._connect, poolclass=QueuePool, max_overflow=-1, hide_parameters=True
+        )
+
+    def _connect(self, to_write: bool = True) -> sqlite3.Connection:
+        # mode=rw never makes an empty index where one was lost, and falls back to read-only.
+        address = f"file:{quote(os.fsencode(self.file or ''))}?mode=rw"
+        driver = sqlite3.connect(
+            address, _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+        )
+        if to_write:
+            # The rollback journal stays: WAL fails on network storage and in a read-only folder.
+            # NORMAL still syncs the journal before the file, which is what keeps the file whole.
+            for setting in ("secure_delete = ON", "foreign_keys = ON", "synchronous = NORMAL"):
+                driver.execute(f"PRAGMA {setting}")
+        return driver
 
     def _refresh(self) -> None:
         """Let go of connections made before a fork, or to a file that `reindex` has since replaced."""
         if self._process != os.getpid():
             self._process = os.getpid()
-            self.engine.dispose(close=False)
+            self.close(inherited=True)
         if self.file is None:
             return
         try:
-            inode = self.file.stat().st_ino
+            inode = os.stat(self.file).st_ino
         except FileNotFoundError:
             raise DamageError(f"The index {self.file} is missing. {REBUILD}") from None
         except OSError as error:
             raise StorageError(f"Cannot open the index {self.file}: {error.strerror}.") from error
         if self._inode not in (None, inode):
-            self.engine.dispose()
+            self.close()
         self._inode = inode
 
-    @contextmanager
-    def reading(self, single: bool = False) -> Iterator[Connection]:
+    def reading(self, single: bool = False) -> AbstractContextManager[Connection]:
         """One consistent view, which a `single` query has anyway. Keep it short: SQLite's writers wait."""
+        if self.file:
+            return self._reading_file(single)
+        return self._pooled(None if single else _SERVER_READS)
+
+    def writing(self) -> AbstractContextManager[Connection]:
+        self._require_lock_alive()
+        return self._pooled("BEGIN IMMEDIATE" if self.file else _SERVER_WRITES)
+
+    @contextmanager
+    def _reading_file(self, single: bool) -> Iterator[Connection]:
         self._refresh()
+        # Should the file be replaced meanwhile, the connection goes back to a list that is no longer used.
+        idle = self._readers
         try:
-            with self.engine.connect() as connection:
-                if self.file and not single:
-                    connection.exec_driver_sql("BEGIN")
+            try:
+                connection = idle.pop()
+            except IndexError:
+                connection = Connection(self._connect(to_write=False))
+            try:
+                if not single:
+                    connection.run("BEGIN")
                 yield connection
-        except (SQLAlchemyError, sqlite3.Error, UnicodeDecodeError) as error:
+                connection.driver.commit()
+            except BaseException:
+                connection.driver.close()
+                raise
+            idle.append(connection)
+        except (sqlite3.Error, UnicodeDecodeError) as error:
             raise _translated(error) from None
 
     @contextmanager
-    def writing(self) -> Iterator[Connection]:
+    def _pooled(self, begin: str | None) -> Iterator[Connection]:
+        from sqlalchemy.exc import SQLAlchemyError
+
         self._refresh()
+        driver_error = self.engine.dialect.loaded_dbapi.Error
         try:
-            with self.engine.connect() as connection:
-                if self.file:
-                    connection.exec_driver_sql("BEGIN IMMEDIATE")
-                else:
-                    connection.execution_options(isolation_level="READ COMMITTED")
-                yield connection
-                connection.commit()
-        except (SQLAlchemyError, sqlite3.Error, UnicodeDecodeError) as error:
+            with self.engine.connect() as pooled:
+                connection = Connection(pooled.connection.driver_connection, pooled)
+                try:
+                    if begin:
+                        connection.driver.execute(begin)
+                    yield connection
+                    connection.driver.commit()
+                except BaseException:
+                    # Closing rolls back, and keeps a connection that may be broken out of the pool.
+                    pooled.invalidate()
+                    raise
+        except (SQLAlchemyError, driver_error, UnicodeDecodeError) as error:
             raise _translated(error) from None
 
     @contextmanager
-    def exclusive(self) -> Iterator[None]:
+    def exclusive(self, wait: bool = True) -> Iterator[None]:
         """Keeps out writers on other machines. The server lets go when this process dies."""
         if self.file:
             yield
             return
-        with self.writing() as connection:
-            connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _ADVISORY_LOCK})
-            yield
+        done = False
+        try:
+            # A server's time limits are meant for stray transactions, and this one lasts a whole `reindex`.
+            limits = ("idle_in_transaction_session_timeout", "statement_timeout", "lock_timeout")
+            with self._pooled("; ".join(["BEGIN", *(f"SET LOCAL {name} = 0" for name in limits)])) as holder:
+                if wait:
+                    holder.run("SELECT pg_advisory_xact_lock(?)", _ADVISORY_LOCK)
+                elif not holder.value("SELECT pg_try_advisory_xact_lock(?)", _ADVISORY_LOCK):
+                    raise StorageError("Another machine is writing to the archive.")
+                self._thread.holder = holder
+                try:
+                    yield
+                finally:
+                    self._thread.holder = None
+                done = True
+        except StorageError:
+            # A connection that drops after the work has only let go of the lock sooner.
+            if not done:
+                raise
+
+    def _require_lock_alive(self) -> None:
+        """The lock goes with its connection, and then another machine may be writing."""
+        if holder := getattr(self._thread, "holder", None):
+            try:
+                holder.run("SELECT 1")
+            except self.engine.dialect.loaded_dbapi.Error as error:
+                raise _translated(error) from None
 
     def revision(self) -> str | None:
         """None where there are no tables yet."""
         with self.reading() as connection:
-            if not inspect(connection).has_table("alembic_version"):
-                return None
-            revision = connection.scalar(text("SELECT version_num FROM alembic_version"))
+            if self.file:
+                present = connection.value("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")
+            else:
+                from ecgarchive.index.server import own_tables
+
+                present = "alembic_version" in own_tables(connection)
+            revision = connection.value("SELECT version_num FROM alembic_version") if present else None
+        if not isinstance(revision, str | None):
+            raise DamageError(f"The index is damaged: its version is unreadable. {REBUILD}")
         if revision is not None and revision > REVISION:
             raise VersionError(
                 f"The index has schema {revision}, from a newer release; this one knows up to {REVISION}. "
@@ -131,78 +201,40 @@ class Database:
         if not self.file:
             return []
         with self.reading() as connection:
-            found = connection.exec_driver_sql("PRAGMA integrity_check(1)").scalar()
+            found = connection.value("PRAGMA integrity_check(1)")
         return [] if found == "ok" else [f"The index is damaged: {' '.join(str(found).split())}. {REBUILD}"]
 
     def migrate(self) -> None:
+        from ecgarchive.index.migrating import migrate
+
         with self.writing() as connection:
-            _migrate(connection)
+            migrate(connection)
 
-    def close(self) -> None:
-        self.engine.dispose()
-
-
-def _migrate(connection: Connection) -> None:
-    from alembic import command
-    from alembic.config import Config
-
-    package = Path(__file__).resolve().parents[1]
-    # A wheel has the folder inside the package, a checkout beside it.
-    folder = next(path for path in (package / "migrations", package.parent / "migrations") if path.is_dir())
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(folder).replace("%", "%%"))
-    # Alembic keeps its context in a global.
-    with _MIGRATING:
-        command.upgrade(config, "head")
+    def close(self, inherited: bool = False) -> None:
+        """Connections to a server that are `inherited` through a fork are still the parent's."""
+        idle, self._readers = self._readers, []
+        with suppress(IndexError):
+            while True:
+                idle.pop().driver.close()
+        if "engine" in vars(self):
+            self.engine.dispose(close=not inherited)
 
 
 def reset_tables(connection: Connection) -> None:
     """Empty tables of the newest schema, whatever was there."""
-    metadata.drop_all(connection)
-    connection.execute(text("DROP TABLE IF EXISTS alembic_version"))
-    _migrate(connection)
+    from ecgarchive.index.migrating import reset
 
-
-def _sqlite_engine(file: Path) -> Engine:
-    def connect() -> sqlite3.Connection:
-        # mode=rw never makes an empty index where one was lost, and falls back to read-only.
-        address = f"file:{quote(os.fsencode(file))}?mode=rw"
-        return sqlite3.connect(
-            address, _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
-        )
-
-    engine = create_engine(
-        "sqlite://", creator=connect, poolclass=QueuePool, max_overflow=-1, hide_parameters=True
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: sqlite3.Connection, _: Any) -> None:
-        # The default rollback journal stays: WAL fails on network storage and in a read-only folder.
-        connection.execute("PRAGMA secure_delete = ON")
-        connection.execute("PRAGMA foreign_keys = ON")
-
-    return engine
-
-
-def _server_engine(url: str) -> Engine:
-    try:
-        return create_engine(
-            server_url(url).set(drivername="postgresql+psycopg"),
-            isolation_level="REPEATABLE READ",
-            max_overflow=-1,
-            pool_pre_ping=True,
-            hide_parameters=True,
-            connect_args={"connect_timeout": 15},
-        )
-    except ImportError:
-        raise missing_extra("A PostgreSQL index", "postgres") from None
+    reset(connection)
 
 
 def _translated(error: Exception) -> ArchiveError:
-    cause = error.orig if isinstance(error, DBAPIError) else error
+    cause = getattr(error, "orig", None) or error
     reason = (str(cause).strip() or type(cause).__name__).splitlines()[0].rstrip(".")
-    damaged = any(sign in reason.lower() for sign in _SIGNS_OF_DAMAGE) and "connection" not in reason
-    if damaged or isinstance(cause, UnicodeDecodeError) or type(cause).__name__ == "UndefinedTable":
+    if isinstance(cause, sqlite3.Error):
+        damaged = any(sign in reason.lower() for sign in _SIGNS_OF_DAMAGE)
+    else:
+        damaged = (getattr(cause, "sqlstate", None) or "").startswith(_STATES_OF_DAMAGE)
+    if damaged or isinstance(cause, UnicodeDecodeError):
         return DamageError(f"The index is damaged: {reason}. {REBUILD}")
     advice = " Give the password in PGPASSWORD or ~/.pgpass." if "password" in reason else ""
     return StorageError(f"The index cannot be used: {reason}.{advice}")

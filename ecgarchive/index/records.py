@@ -4,33 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
-
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Table,
-    bindparam,
-    delete,
-    exists,
-    func,
-    insert,
-    select,
-    update,
-)
 
 from ecgarchive.errors import DamageError
+from ecgarchive.index.connection import Connection, Row, one_of
 from ecgarchive.index.database import REBUILD
-from ecgarchive.index.schema import channels, parts, patients, records, state
-from ecgarchive.times import MICROSECONDS, wall_microseconds, zone_seconds
+from ecgarchive.index.layout import columns_of
 
-Row = dict[str, Any]
 _UNSEALED = ("seal", "hashed_at", "verified_at")
-_DAY = 86400 * MICROSECONDS
 
 
 @dataclass
@@ -69,100 +52,52 @@ class Filter:
     """Records that promise this peak error, in ADC steps, or a smaller one."""
     max_prd: float | None = None
 
-    def conditions(self) -> list[ColumnElement[bool]]:
-        column, own = records.c, channels.c.record == records.c.number
-        found = [
-            column[name] == value
-            for name in ("id", "codec", "exact")
-            if (value := getattr(self, name)) is not None
-        ]
-        if self.patient is not None:
-            found.append(
-                column.patient
-                == select(patients.c.number).where(patients.c.id == self.patient).scalar_subquery()
-            )
-        if self.start is not None:
-            found.append(start_on_clock_of(self.start) + column.duration > wall_microseconds(self.start))
-        if self.stop is not None:
-            # The second condition adds nothing but the use of an index.
-            stop = wall_microseconds(self.stop)
-            found += [start_on_clock_of(self.stop) < stop, column.start_wall < stop + 2 * _DAY]
-        if self.lead is not None:
-            found.append(exists().where(own, func.lower(channels.c.name) == func.lower(self.lead)))
-        if self.max_error is not None:
-            looser = channels.c.max_error.is_(None) | (channels.c.max_error > self.max_error)
-            found.append(~exists().where(own, looser))
-        if self.max_prd is not None:
-            found.append(column.exact | (column.max_prd <= self.max_prd))
-        return found
 
-
-def start_on_clock_of(clock: datetime) -> ColumnElement[int]:
-    """A record's start as that clock would read it. Where either has no zone, readings are compared."""
-    zone = zone_seconds(clock)
-    if zone is None:
-        return records.c.start_wall
-    shift = zone - func.coalesce(records.c.zone_seconds, zone)
-    return records.c.start_wall + shift.cast(records.c.start_wall.type) * MICROSECONDS
-
-
-_RECORDS = select(*(c for c in records.c if c.name != "patient"), patients.c.id.label("patient")).outerjoin(
-    patients
+_RECORDS = (
+    f"SELECT {columns_of('records', but='patient')}, patients.id AS patient "
+    "FROM records LEFT JOIN patients ON patients.number = records.patient"
 )
-_BY = {name: _RECORDS.where(records.c[name] == bindparam("value")) for name in ("id", "key")}
-_SEAL = select(records.c.seal).where(records.c.id == bindparam("id"))
-_CHILDREN = {
-    table: select(table)
-    .where(table.c.record.in_(bindparam("numbers", expanding=True)))
-    .order_by(table.c.record, table.c.position)
-    for table in (channels, parts)
-}
-_WITH_CONTENT = _RECORDS.where(
-    records.c.number.in_(select(parts.c.record).where(parts.c.content == bindparam("content")))
-).order_by(records.c.number)
-_STATE = select(state)
+_CHILDREN = {table: f"SELECT {columns_of(table)} FROM {table}" for table in ("channels", "parts")}
+_STATE = f"SELECT {columns_of('state')} FROM state"
 
 
-def rows_of(connection: Connection, query: Any, parameters: Row | None = None) -> list[Row]:
-    result = connection.execute(query, parameters)
-    names = [str(name) for name in result.keys()]  # noqa: SIM118
-    return [dict(zip(names, row, strict=True)) for row in result]
-
-
-def _load(connection: Connection, query: Any, parameters: Row | None = None) -> list[RecordRows]:
-    found = rows_of(connection, query, parameters)
-    children: dict[tuple[Table, int], list[Row]] = defaultdict(list)
-    for table, children_query in _CHILDREN.items() if found else ():
-        for row in rows_of(connection, children_query, {"numbers": [row["number"] for row in found]}):
-            children[table, row.pop("record")].append(row)
-    return [
-        RecordRows(row, children[channels, row["number"]], children[parts, row["number"]]) for row in found
-    ]
+def _load(connection: Connection, condition: str, *values: object) -> list[RecordRows]:
+    found = connection.rows(f"{_RECORDS} WHERE records.{condition} ORDER BY records.number", *values)
+    loaded = {row["number"]: RecordRows(row) for row in found}
+    numbers = list(loaded)
+    for table, query in _CHILDREN.items() if found else ():
+        query += f" WHERE record {one_of(numbers)} ORDER BY record, position"
+        for row in connection.rows(query, *numbers):
+            # A damaged table can give rows that were not asked for. The seal shows what is then missing.
+            if owner := loaded.get(row.pop("record")):
+                getattr(owner, table).append(row)
+    return list(loaded.values())
 
 
 def load(connection: Connection, by: str, value: str) -> RecordRows | None:
     """The record with this "id" or "key". The caller checks the seal."""
-    return next(iter(_load(connection, _BY[by], {"value": value})), None)
+    return next(iter(_load(connection, {"id": "id = ?", "key": "key = ?"}[by], value)), None)
 
 
 def with_content(connection: Connection, content: str) -> list[RecordRows]:
-    return _load(connection, _WITH_CONTENT, {"content": content})
+    return _load(connection, "number IN (SELECT record FROM parts WHERE content = ?)", content)
 
 
 def page(connection: Connection, chosen: Filter, after: int, limit: int) -> list[RecordRows]:
     """In the order of arrival. Paging by number costs the same on the last page as on the first."""
-    query = _RECORDS.where(records.c.number > after, *chosen.conditions())
-    return _load(connection, query.order_by(records.c.number).limit(limit))
+    from ecgarchive.index.selection import numbers_of
+
+    numbers = numbers_of(connection, chosen, after, limit)
+    return _load(connection, f"number {one_of(numbers)}", *numbers) if numbers else []
 
 
 def brief_page(connection: Connection, after: int, limit: int) -> list[Row]:
-    columns = (records.c[name] for name in ("number", "key", "id", "hashed_at", "verified_at"))
-    query = select(*columns).where(records.c.number > after).order_by(records.c.number)
-    return rows_of(connection, query.limit(limit))
+    query = "SELECT number, key, id, hashed_at, verified_at FROM records WHERE number > ? ORDER BY number"
+    return connection.rows(f"{query} LIMIT ?", after, limit)
 
 
 def seal_of(connection: Connection, record_id: str) -> str | None:
-    return connection.scalar(_SEAL, {"id": record_id})
+    return connection.value("SELECT seal FROM records WHERE id = ?", record_id)
 
 
 def save(connection: Connection, rows: RecordRows, before: RecordRows | None) -> None:
@@ -174,53 +109,57 @@ def save(connection: Connection, rows: RecordRows, before: RecordRows | None) ->
     }
     kept = 0
     if before is None:
-        connection.execute(insert(records), record)
+        connection.insert("records", [record])
     else:
         kept = len(before.parts) if rows.parts[: len(before.parts)] == before.parts else 0
-        connection.execute(update(records).where(records.c.number == number), record)
-        connection.execute(delete(channels).where(channels.c.record == number))
-        connection.execute(delete(parts).where(parts.c.record == number, parts.c.position >= kept))
+        # Setting the key, even to itself, makes SQLite go through all the rows that refer to it.
+        del record["number"]
+        connection.update("records", record, "number = ?", number)
+        connection.run("DELETE FROM channels WHERE record = ?", number)
+        connection.run("DELETE FROM parts WHERE record = ? AND position >= ?", number, kept)
         _forget_patient(connection, before.record["patient"])
-    insert_rows(connection, channels, number, rows.channels)
-    insert_rows(connection, parts, number, rows.parts[kept:])
+    insert_rows(connection, "channels", number, rows.channels)
+    insert_rows(connection, "parts", number, rows.parts[kept:])
 
 
-def insert_rows(connection: Connection, table: Table, record: int, rows: Sequence[Row]) -> None:
-    if rows:
-        connection.execute(insert(table), [{"record": record, **row} for row in rows])
+def insert_rows(connection: Connection, table: str, record: int, rows: Sequence[Row]) -> None:
+    connection.insert(table, [{"record": record, **row} for row in rows])
 
 
 def remove(connection: Connection, rows: RecordRows) -> None:
-    for table in (channels, parts):
-        connection.execute(delete(table).where(table.c.record == rows.record["number"]))
-    connection.execute(delete(records).where(records.c.number == rows.record["number"]))
+    for table in _CHILDREN:
+        connection.run(f"DELETE FROM {table} WHERE record = ?", rows.record["number"])
+    connection.run("DELETE FROM records WHERE number = ?", rows.record["number"])
     _forget_patient(connection, rows.record["patient"])
 
 
 def _patient_number(connection: Connection, patient: str | None) -> int | None:
     if patient is None:
         return None
-    number = connection.scalar(select(patients.c.number).where(patients.c.id == patient))
-    return number or connection.scalar(insert(patients).returning(patients.c.number), {"id": patient})
+    number = connection.value("SELECT number FROM patients WHERE id = ?", patient)
+    return number or connection.value("INSERT INTO patients (id) VALUES (?) RETURNING number", patient)
 
 
 def _forget_patient(connection: Connection, patient: str | None) -> None:
     """A patient's id goes with the last of their records."""
     if patient is not None:
-        unused = ~exists().where(records.c.patient == patients.c.number)
-        connection.execute(delete(patients).where(patients.c.id == patient, unused))
+        unused = "NOT EXISTS (SELECT 1 FROM records WHERE records.patient = patients.number)"
+        connection.run(f"DELETE FROM patients WHERE id = ? AND {unused}", patient)
 
 
 def mark_checked(connection: Connection, keys: Sequence[str], times: Row) -> None:
-    connection.execute(update(records).where(records.c.key.in_(keys)).values(times))
+    # In batches, because a statement takes only so many values.
+    for first in range(0, len(keys), 500):
+        batch = keys[first : first + 500]
+        connection.update("records", times, f"key {one_of(batch)}", *batch)
 
 
 def read_state(connection: Connection) -> Row:
-    found = rows_of(connection, _STATE)
+    found = connection.rows(_STATE)
     if len(found) != 1:
         raise DamageError(f"The index has lost its place in the log. {REBUILD}")
     return found[0]
 
 
 def write_state(connection: Connection, values: Row) -> None:
-    connection.execute(update(state), values)
+    connection.update("state", values, "TRUE")

@@ -6,8 +6,7 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKey, Index, Integer, MetaData, Table, Text
 
-REVISION = "0001"
-"""The newest migration. Stated here so that opening an archive need not load Alembic."""
+from ecgarchive.index.layout import REVISION as REVISION
 
 metadata = MetaData()
 # SQLite generates keys only for a column declared as INTEGER, which has 64 bits there anyway.
@@ -76,7 +75,9 @@ records = Table(
     _required("hashed_at", BigInteger),
     _required("verified_at", BigInteger),
     Index("records_by_patient", "patient", "start_wall"),
-    Index("records_by_start", "start_wall"),
+    # These two find the records of a stretch of time without reading the table.
+    Index("records_by_start", "start_wall", "duration", "number"),
+    Index("records_by_duration", "duration"),
 )
 
 channels = Table(

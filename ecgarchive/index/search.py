@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, Table, case, func, select, tuple_
+from sqlalchemy import ColumnElement, Select, Table, case, func, select, tuple_
 
 from ecgarchive.annotations import RHYTHM_LABEL
 from ecgarchive.index.beats import PAUSE, SHORTEST_PAUSE
-from ecgarchive.index.records import Filter, Row, rows_of, start_on_clock_of
+from ecgarchive.index.connection import Connection, Row
+from ecgarchive.index.records import Filter
 from ecgarchive.index.schema import events, minutes, patients, records, tracks
+from ecgarchive.index.selection import candidates, conditions_of, start_on_clock_of
 from ecgarchive.times import MINUTE, wall_microseconds
 
 
@@ -91,8 +93,10 @@ def page(
         .join(records, records.c.number == table.c.record)
         .join(tracks, (tracks.c.record == table.c.record) & (tracks.c.position == table.c.track))
         .outerjoin(patients, patients.c.number == records.c.patient)
-        .where(*search.conditions, *chosen.conditions())
+        .where(*search.conditions, *conditions_of(chosen))
     )
+    if (numbers := candidates(connection, chosen)) is not None:
+        query = query.where(table.c.record.in_(numbers))
     if source is not None:
         query = query.where(tracks.c.source == source)
     if chosen.start is not None:
@@ -100,8 +104,11 @@ def page(
     if chosen.stop is not None:
         query = query.where(start_on_clock_of(chosen.stop) + search.start < wall_microseconds(chosen.stop))
     if after:
-        query = query.where(tuple_(*order) > tuple_(*after))
-    found = rows_of(connection, query.order_by(*order).limit(limit))
+        # The join does not pass the cursor on, so the other tables could be read from their first row.
+        query = query.where(
+            tuple_(*order) > tuple_(*after), records.c.number >= after[0], tracks.c.record >= after[0]
+        )
+    found = connection.select(query.order_by(*order).limit(limit))
     for row in found:
         row["place"] = tuple(row.pop(f"place_{rank}") for rank in range(len(order)))
     return found
@@ -120,8 +127,8 @@ def totals(connection: Connection, due_before: int) -> list[Row]:
     grouped = query.group_by(records.c.codec, records.c.exact).order_by(
         records.c.codec, records.c.exact.desc()
     )
-    return [row | {name: int(row[name]) for name in (*sums, "due")} for row in rows_of(connection, grouped)]
+    return [row | {name: int(row[name]) for name in (*sums, "due")} for row in connection.select(grouped)]
 
 
 def patient_count(connection: Connection) -> int:
-    return connection.scalar(select(func.count()).select_from(patients)) or 0
+    return connection.value("SELECT count(*) FROM patients")

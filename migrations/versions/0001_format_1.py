@@ -77,7 +77,8 @@ def upgrade() -> None:
         sa.UniqueConstraint("key"),
     )
     op.create_index("records_by_patient", "records", ["patient", "start_wall"], unique=False)
-    op.create_index("records_by_start", "records", ["start_wall"], unique=False)
+    op.create_index("records_by_start", "records", ["start_wall", "duration", "number"], unique=False)
+    op.create_index("records_by_duration", "records", ["duration"], unique=False)
     op.create_table(
         "channels",
         sa.Column("record", KEY, nullable=False),
