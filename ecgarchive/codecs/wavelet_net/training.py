@@ -33,9 +33,9 @@ Singles = NDArray[np.float32]
 
 def _morlet_polynomial() -> Singles:
     """The atom as a polynomial in T², scaled to run from -1 to 1. Unlike a table, it can be vectorised."""
-    series = chebyshev.chebinterpolate(
-        lambda x: np.cos(1.75 * REACH * np.sqrt((x + 1) / 2)) * np.exp(-(REACH**2) * (x + 1) / 4), _DEGREE
-    )
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    place = REACH * np.sqrt((nodes + 1) / 2)
+    series = chebyshev.chebfit(nodes, np.cos(1.75 * place) * np.exp(-(place**2) / 2), _DEGREE)
     return chebyshev.cheb2poly(series).astype(np.float32)
 
 
