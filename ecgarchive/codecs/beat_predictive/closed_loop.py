@@ -46,11 +46,12 @@ def run_loop(
         step.foresee_sizes(plan, track[coded - 2 :], neighbour[coded:], bins[coded:stop])
         state = step.centre_of(stretches[index, LEVEL], width)
         fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
-        latest = earlier = np.int64(0)
+        latest = earlier = following = np.int64(0)
         for time in range(coded, stop):
             place = unsigned(time)
             grade = step.expected_grade(bins[place] + slow_gain * slow + fast_gain * fast)
-            which, expected = plan[unsigned(at.SET_OF + grade)], np.int64(track[place])
+            which, following = following, plan[unsigned(at.SET_OF + grade)]
+            expected = np.int64(track[place])
             change = step.predict_change(
                 plan, weights, plan[at.WINDOWS], which, history, row + time, latest, earlier
             )

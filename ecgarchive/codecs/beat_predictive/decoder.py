@@ -113,11 +113,13 @@ def _read_samples(
     fast_gain, slow_gain = step.gain_of(plan[at.FAST_GAIN]), step.gain_of(plan[at.SLOW_GAIN])
     limit = at.RESIDUAL_LIMIT // width
     fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
-    latest = earlier = np.int64(0)
+    latest = earlier = following = np.int64(0)
     code, word = reader[STATE], reader[PLACE]
     for time in range(bins.size):
         grade = step.expected_grade(bins[time] + slow_gain * slow + fast_gain * fast)
-        law, which = plan[unsigned(at.LAWS + grade)], plan[unsigned(at.SET_OF + grade)]
+        law = plan[unsigned(at.LAWS + grade)]
+        # The weights are chosen a sample ahead, so that their sum need not wait for the last residual.
+        which, following = following, plan[unsigned(at.SET_OF + grade)]
         residual, code, word = read_value(reader, code, word, symbols, spans, law, limit)
         fast, slow = step.next_means(fast, slow, residual)
         sizes[time], expected = fast, np.int64(track[time])

@@ -137,7 +137,8 @@ class Fit:
         slots, _ = _taps(int(plan[at.OWN_WINDOWS]), len(self._references))
         offsets = np.append((-1, -2), plan[at.STARTS : at.LEANS, None] + np.arange(WINDOW))[slots]
         offsets += self._lead.channel * space.row_length
-        grades, stride = self._grades[self._places], 1 + 2 * (misses.size >> 13)
+        # A sample's weights are chosen by the grade of the one before.
+        grades, stride = np.roll(self._grades[self._places], 1), 1 + 2 * (misses.size >> 13)
         counts = np.bincount(grades[::stride], minlength=GRADES)
         # Each grade's usual miss; a rare grade borrows from its neighbours.
         usual = np.convolve(np.bincount(grades[::stride], np.abs(misses[::stride]), GRADES), _BLUR, "same")

@@ -13,7 +13,7 @@ from ecgarchive.codecs.beat_predictive.machine import entry, keep_small, unsigne
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.writing import Writer
 
-_COUNTED_RANGE = 1 << 18
+_CHUNK = 1 << 18
 _COMMON = 4
 """Between two values that were each seen this often, a lattice point would hardly have gone unused."""
 _LEAST_STEP = 1.04
@@ -88,21 +88,14 @@ def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
     """All the integers in the channel's range; then the sparser lattices that hold its values, if any."""
     lowest, highest = int(samples.min()), int(samples.max())
     found = [Lattice(lowest, highest - lowest)]
-    if highest - lowest < _COUNTED_RANGE:
-        counts = np.zeros(highest - lowest + 1, dtype=np.int64)
-        _count_values(samples, lowest, counts)
-        values = np.flatnonzero(counts)
-        values, counts = values + lowest, counts[values]
-    else:
-        values, counts = np.unique(samples, return_counts=True)
-        values = values.astype(np.int64)
-    gaps = np.diff(values)
-    divisor = int(np.gcd.reduce(gaps))
+    divisor = _common_divisor(samples, lowest)
     if divisor > 1:
         found.append(Lattice(lowest, (highest - lowest) // divisor, divisor))
+    values, counts = _values_used(samples, lowest, highest)
+    gaps = np.diff(values)
     weights = np.minimum(counts[:-1], counts[1:])
     common = weights >= _COMMON
-    if common.sum() < _COMMON or values.size > at.MOST_CORRECTIONS:
+    if common.sum() < _COMMON:
         return found
     usual = np.median(gaps[common])
     single = common & (gaps <= max(1.7 * usual, usual + 1))
@@ -120,6 +113,33 @@ def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
                 if np.count_nonzero(lattice.slips) <= 2:
                     break
     return found if best is None else [*found, best]
+
+
+def _common_divisor(samples: NDArray[np.int32], lowest: int) -> int:
+    divisor, start = 0, 0
+    while start < samples.size and divisor != 1:
+        stop = start + min(start + 64, _CHUNK)
+        offsets = samples[start:stop].astype(np.int64) - lowest
+        strangers = offsets[offsets % divisor != 0] if divisor else offsets
+        divisor, start = int(np.gcd.reduce(strangers, initial=divisor)), stop
+    return divisor
+
+
+def _values_used(samples: NDArray[np.int32], lowest: int, highest: int) -> tuple[Integers, Integers]:
+    """In order, and how often each is used. Empty if there are too many to list in a model."""
+    if highest - lowest < _CHUNK:
+        counts = np.zeros(highest - lowest + 1, dtype=np.int64)
+        _count_values(samples, lowest, counts)
+        values = np.flatnonzero(counts)
+        return values + lowest, counts[values]
+    values = counts = np.zeros(0, dtype=np.int64)
+    for start in range(0, samples.size, _CHUNK):
+        more, more_counts = np.unique(samples[start : start + _CHUNK], return_counts=True)
+        values, which = np.unique(np.append(values, more), return_inverse=True)
+        counts = np.bincount(which, np.append(counts, more_counts)).astype(np.int64)
+        if values.size > at.MOST_CORRECTIONS:
+            return values[:0], counts[:0]
+    return values, counts
 
 
 @entry

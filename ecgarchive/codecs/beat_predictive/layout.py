@@ -12,8 +12,8 @@ MOST_CORRECTIONS = 1 << 16
 MOST_CHANNELS = 16
 WIDEST_BIN = 1 << 24
 """Lattice points that one quantiser bin may hold."""
-RESIDUAL_LIMIT = 1 << 36
-"""Bounds a residual times its bin's width, so that no bytes can make the state overflow."""
+RESIDUAL_LIMIT = 1 << 40
+"""Bounds a residual times its bin's width: past any prediction's miss, yet too small to overflow a state."""
 MIX_LIMIT = 1 << 22
 MIX_CONTEXTS = 16
 
@@ -47,7 +47,7 @@ FIRST_THRESHOLD, SECOND_THRESHOLD, BASE, PIVOT, NEIGHBOUR, WINDOWS, STARTS = ran
 STORED_BY_KIND = (BASE, REFERENCES)
 """The first field that is not stored so, for a predicted and for a derived channel."""
 LEAST_SETTINGS = (0, 1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)
-MOST_SETTINGS = (1, WIDEST_BIN, 2, 22, 32767, MOST_OWN_WINDOWS, 4, 163, 36, 36, 150, 36, 159, 160, 160)
+MOST_SETTINGS = (1, WIDEST_BIN, 2, 22, 32767, MOST_OWN_WINDOWS, 4, 163, 24, 24, 150, 28, 159, 160, 160)
 # From STARTS: where each of the WINDOWS starts in the history, relative to the sample being predicted.
 LEANS = STARTS + MOST_OWN_WINDOWS + MOST_REFERENCES
 """For each set, sixteenths of the way from the centre of a bin to the prediction."""
