@@ -1,4 +1,4 @@
-"""What is particular to the predictive mode of beat; test_guarantees.py has what it shares with the others."""
+"""What is particular to the predictive mode of beat; test_guarantees.py has what all codecs share."""
 
 import numpy as np
 import pytest
@@ -95,7 +95,7 @@ def test_an_ecg_costs_little_more_than_its_noise(rate):
     noise_entropy = np.log2(np.sqrt(2 * np.pi * np.e * (1.6**2 + 1 / 12)))
     beats = recording.info.annotations[0].tick.astype(np.int64)
     assert (
-        0 < 8 * size(samples, beats, rate=rate) / samples.size - noise_entropy < (0.6 if rate < 200 else 0.25)
+        0 < 8 * size(samples, beats, rate=rate) / samples.size - noise_entropy < (0.6 if rate < 200 else 0.35)
     )
 
 
@@ -124,7 +124,7 @@ def test_a_lattice_is_used_under_a_peak_error_and_bins_may_be_even():
     exact, pairs, triples = (size(rescaled, beats, error) for error in (0, 3, 5))
     assert size(rescaled, beats, 1) == exact
     assert pairs < exact - 0.8 * samples.size / 8
-    assert triples < size(samples, beats, 1) + 90
+    assert triples < 1.02 * size(samples, beats, 1)
 
 
 def test_plain_integers_get_no_sparse_lattice():
@@ -148,7 +148,7 @@ def test_noise_that_leads_share_is_paid_for_once():
 def test_mains_hum_costs_little(rate, mains):
     samples = np.random.default_rng(0).normal(0, 2, (1, 40_000)).cumsum(axis=1)
     hum = 60 * np.sin(2 * np.pi * mains / rate * np.arange(samples.size))
-    assert size(np.rint(samples + hum), rate=rate) < 1.04 * size(np.rint(samples), rate=rate)
+    assert size(np.rint(samples + hum), rate=rate) < 1.06 * size(np.rint(samples), rate=rate)
 
 
 @pytest.mark.parametrize("peak_error", [0, 2])

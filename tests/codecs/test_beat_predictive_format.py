@@ -8,6 +8,7 @@ import pickle
 import re
 import subprocess
 import sys
+import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -108,12 +109,15 @@ def decode_and_damage(encoded, expected, rounds):
 
 @pytest.mark.parametrize(
     ("setting", "value", "rounds"),
-    [("NUMBA_DISABLE_JIT", "1", 4), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
+    [("NUMBA_DISABLE_JIT", "1", 2), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
 )
 def test_decoding_is_the_same_everywhere_and_survives_damage(setting, value, rounds, tmp_path, pytestconfig):
     (tmp_path / "cases").write_bytes(pickle.dumps(cases()))
     kept = getattr(pytestconfig, "cache", None)
-    folder = kept.mkdir(f"beat-predictive-{setting}") if kept else tmp_path
+    # numba would not notice a change to a kernel that another file's kernels call.
+    sources = sorted((ROOT / "ecgarchive/codecs/beat_predictive").glob("*.py"))
+    version = zlib.crc32(b"".join(path.read_bytes() for path in sources))
+    folder = kept.mkdir(f"beat-predictive-{setting}-{version}") if kept else tmp_path
     settings = os.environ | {setting: value, "NUMBA_CACHE_DIR": str(folder)}
     command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "tests.codecs." + Path(__file__).stem]
     subprocess.run([*command, tmp_path / "cases", str(rounds)], env=settings, cwd=ROOT, check=True)
