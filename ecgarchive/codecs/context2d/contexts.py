@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 
 from ecgarchive.codecs.arithmetic import FRESH, ONE, Bytes, Coder, code_adaptive
-from ecgarchive.codecs.context2d.framing import Integers
 from ecgarchive.codecs.context2d.image import MARGIN, parent_column
+from ecgarchive.codecs.framing import Integers
 from ecgarchive.jit import kernel
 
 # Where each stream's contexts start; those of the significance map come first.

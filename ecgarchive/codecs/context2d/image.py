@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecgarchive.codecs.context2d.framing import Integers, Reals
+from ecgarchive.codecs.framing import Integers, Reals
 from ecgarchive.codecs.lifting import forward_97, inverse_97
 from ecgarchive.jit import kernel
 

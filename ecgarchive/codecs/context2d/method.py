@@ -10,7 +10,7 @@ import numpy as np
 from ecgarchive.codecs.arithmetic import Bytes, Coder
 from ecgarchive.codecs.context2d import image
 from ecgarchive.codecs.context2d.contexts import FIRST_CONTEXTS, code_image
-from ecgarchive.codecs.context2d.framing import (
+from ecgarchive.codecs.framing import (
     Integers,
     Reals,
     RowDecoder,

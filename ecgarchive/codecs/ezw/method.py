@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.arithmetic import FRESH, LENGTH_CONTEXTS, Bytes, Coder
-from ecgarchive.codecs.context2d.framing import Integers, Reals, RowDecoder, RowEncoder, split_model
 from ecgarchive.codecs.ezw.moments import lift_lazy_wavelet
 from ecgarchive.codecs.ezw.regions import protected_samples
 from ecgarchive.codecs.ezw.tables import code_segments
 from ecgarchive.codecs.ezw.transforms import LEVELS, forward_db4, inverse_db4, lift_segments
+from ecgarchive.codecs.framing import Integers, Reals, RowDecoder, RowEncoder, split_model
 from ecgarchive.codecs.interface import Decoder, Encoder, Signal
 from ecgarchive.errors import DamageError, UsageError
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.context2d.framing import Integers, Reals, spaced_beats
+from ecgarchive.codecs.framing import Integers, Reals, spaced_beats
 
 # In seconds. The two scales are the paper's 4 and 8 samples, at 360 Hz.
 _QRS_SCALE, _T_SCALE = 0.011, 0.022

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from ecgarchive.codecs.arithmetic import Bytes, Coder, code_number, code_plain
-from ecgarchive.codecs.context2d.framing import Integers
 from ecgarchive.codecs.ezw.transforms import LEVELS
+from ecgarchive.codecs.framing import Integers
 from ecgarchive.jit import kernel
 
 ZTR, IZ, POS, NEG = range(4)

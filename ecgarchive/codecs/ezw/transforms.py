@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ecgarchive.codecs.context2d.framing import Integers, Reals
+from ecgarchive.codecs.framing import Integers, Reals
 from ecgarchive.jit import kernel
 
 LEVELS = 5
