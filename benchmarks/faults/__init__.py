@@ -1,0 +1,1 @@
+"""The fault campaign: kills, failing storage and corruption, on synthetic archives."""
