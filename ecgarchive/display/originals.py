@@ -50,7 +50,7 @@ class Originals:
         ]
 
     def _opened(self, candidate: Path | Source, document: dict[str, Any]) -> Source:
-        options = {
+        options: dict[str, Any] = {
             name: Fraction(value) if name == "rate" else value
             for name, value in document["read_options"].items()
         }

@@ -113,7 +113,7 @@ def _checked_range(
         raise UsageError(f"Record {record.id!r} has no channel to plot.")
     first = Fraction(0) if start is None else seconds_into(record.start, start)
     last = max(first, Fraction(0)) + ROW_SECONDS if stop is None else seconds_into(record.start, stop)
-    seconds = min(last, record.duration) - max(first, 0)
+    seconds = float(min(last, Fraction(record.duration)) - max(first, Fraction(0)))
     longest = min(LONGEST_SECONDS, _MOST_SAMPLES / sum(record.channels[place].rate for place in positions))
     if seconds > longest:
         raise UsageError(
@@ -198,6 +198,9 @@ def _page(
         notes.append(
             "▼ detected beats, unclassified" if detected else f"labels: {visible(labels.source, 30)}"
         )
+    firsts = (block.rows[0].cells for block in blocks if block.start is not None)
+    if any(len(cells) > 1 and cells[0].start == cells[1].start for cells in firsts):
+        notes.append("under 10 s: the columns are simultaneous")
     if any(row.kind == "error" for row in rows):
         notes.append("black: as stored; blue: original; green: stored less original, magnified")
     sheet.text(_LEFT, foot + 3.6, "  ·  ".join(notes), 6.5, MUTED, room=200)

@@ -63,7 +63,7 @@ class Sheet:
         self.axes.add_artist(Line2D(x, y, color=colour, linewidth=weight, solid_capstyle="butt", **style))
 
     def box(self, left: float, top: float, width: float, height: float, **style: Any) -> None:
-        self.axes.add_artist(Rectangle((left, top), width, height, **{"linewidth": 0, "zorder": 1} | style))
+        self.axes.add_artist(Rectangle((left, top), width, height, linewidth=0, zorder=1, **style))
 
     def text(
         self,

@@ -37,6 +37,8 @@ def create_app(archive: Archive, token: str) -> FastAPI:
         description="Read-only access to an ECG archive. Times are seconds from the start of the record.",
         docs_url=None,
         redoc_url=None,
+        # Addresses name patients, so no setting elsewhere may send them to a collector.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.archive = archive
     app.include_router(routes.router)
@@ -51,6 +53,7 @@ def create_app(archive: Archive, token: str) -> FastAPI:
     app.add_middleware(Guard, token=token, public=frozenset(public))
     description = app.openapi()
     description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    routes.describe_window(description["paths"])
     description["security"] = [{"token": []}]
     return app
 

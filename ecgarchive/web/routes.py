@@ -1,5 +1,6 @@
 """The requests of the API. A record's id is a query parameter, since it may hold any character."""
 
+import asyncio
 import json
 from typing import Annotated, Any, Literal
 
@@ -13,7 +14,7 @@ from ecgarchive.archive.catalog.record import Record
 from ecgarchive.archive.search import Episode
 from ecgarchive.display.leads import preferred_source, role_of
 from ecgarchive.display.wording import bound_sentence, label_text, visible
-from ecgarchive.errors import DamageError
+from ecgarchive.errors import DamageError, UsageError
 from ecgarchive.web import events, models, windows
 from ecgarchive.web.guard import note_read
 from ecgarchive.web.windows import sendable
@@ -73,12 +74,27 @@ async def status() -> models.Status:
 
 
 @router.get("/window", response_model=models.Window)
-def window(
-    request: Request, record: RecordId, start: Start = "0", stop: Stop = None, channel: Channels = None
-) -> Response:
+async def window(request: Request) -> Response:
     """Samples. Damaged ranges are listed, and their samples are null."""
-    read = _archive(request).read(*_wanted(request, record, start, stop, channel), mark_damage=True)
-    return Response(to_json(windows.window_json(read)), media_type="application/json")
+    # FastAPI's parsing and thread pool would cost as much as the decoding. `describe_window` documents this.
+    given = request.query_params
+    if "record" not in given:
+        raise UsageError("Parameter record: Field required.")
+    asked = given["record"], given.get("start", "0"), given.get("stop"), given.getlist("channel") or None
+
+    def answer() -> bytes:
+        read = _archive(request).read(*_wanted(request, *asked), mark_damage=True)
+        return to_json(windows.window_json(read))
+
+    return Response(await asyncio.to_thread(answer), media_type="application/json")
+
+
+def describe_window(paths: dict[str, Any]) -> None:
+    """A window takes the parameters of a download, but for those of the file."""
+    shared = paths["/api/download"]["get"]["parameters"]
+    paths["/api/window"]["get"]["parameters"] = [
+        each for each in shared if each["name"] not in ("format", "source")
+    ]
 
 
 @router.get("/records")

@@ -15,7 +15,7 @@ from ecgarchive.errors import StorageError
 def listen(host: str, port: int) -> socket.socket:
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        listener = socket.create_server(address[:2], family=family)  # type: ignore[arg-type]
+        listener = socket.create_server(address[:2], family=family)
     except (OSError, UnicodeError) as error:
         raise StorageError(
             f"Cannot listen on {host!r}, port {port}: {error}. Choose another --host or --port."

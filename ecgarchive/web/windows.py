@@ -23,7 +23,7 @@ from ecgarchive.errors import UsageError
 from ecgarchive.times import seconds_into
 
 MAX_SECONDS, MAX_SAMPLES = 600, 2_000_000
-_DEFAULT_SECONDS = 10
+_DEFAULT_SECONDS, _LONGEST_TIME = 10, 64
 _EXTENSIONS = {"wfdb": "hea", "dicom": "dcm"}
 _MEDIA = {
     "csv": "text/csv",
@@ -46,6 +46,8 @@ class Wanted(NamedTuple):
 
 def within_limits(record: Record, start: str, stop: str | None, channels: Sequence[str] | None) -> Wanted:
     """Refuses before anything is decoded. No `channels` means all; an empty list, none."""
+    if max(len(start), len(stop or "")) > _LONGEST_TIME:
+        raise UsageError(f"A time has at most {_LONGEST_TIME} characters.")
     first = seconds_into(record.start, start)
     last = max(first, Fraction(0)) + _DEFAULT_SECONDS if stop is None else seconds_into(record.start, stop)
     if max(abs(first), abs(last)) > 1e15:

@@ -35,6 +35,8 @@ def test_every_request_needs_the_token_and_only_reads(client):
     assert description["security"] and all(
         set(methods) == {"get"} for methods in description["paths"].values()
     )
+    parameters = description["paths"]["/api/window"]["get"]["parameters"]
+    assert [each["name"] for each in parameters] == ["record", "start", "stop", "channel"]
     stranger = TestClient(client.app)
     for path in [*description["paths"], "/openapi.json", "/nothing"]:
         for given in (None, "Bearer", f"Bearer {TOKEN[:-1]}", f"Basic {TOKEN}", "Bearer é".encode()):

@@ -71,7 +71,7 @@ def error_rows(audited: RecordAudit, by_channel: bool) -> list[ErrorRow]:
     """A row for each channel; or, where they are alike or too many, one with the worst of each figure."""
     channels = audited.channels
     if not channels:
-        return [ErrorRow(*["–"] * 6, "no signal" if audited.ok else "FAILED", audited.ok)]  # type: ignore[call-arg]
+        return [ErrorRow("–", "–", "–", "–", "–", "–", "no signal" if audited.ok else "FAILED", audited.ok)]
     if by_channel and (has_errors(audited) or not audited.ok):
         return [_error_row(audited, [channel]) for channel in channels]
     return [_error_row(audited, channels)]
