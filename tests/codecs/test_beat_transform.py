@@ -1,7 +1,4 @@
-import os
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +14,7 @@ from ecgarchive.codecs.interface import Signal
 from ecgarchive.errors import DamageError
 from ecgarchive.synthetic import TWELVE_LEADS, synthetic_ecg
 from tests.codecs.contract import NO_BEATS, hard_signals, make_group, round_trip
-from tests.support import ROOT
+from tests.codecs.test_decoding import checked_cache, run_python  # noqa: F401
 
 
 def signal_of(samples, beats=NO_BEATS, rate=360, span=60):
@@ -189,31 +186,24 @@ def test_an_overlong_block_is_damage():
         )
 
 
-@pytest.mark.parametrize(
-    ("setting", "value", "rounds"),
-    [("NUMBA_DISABLE_JIT", "1", 9), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
-)
-def test_other_machines_decode_the_same_and_survive_damage(setting, value, rounds, tmp_path, pytestconfig):
-    signal = breathing(24)
-    group = make_group(signal.samples, signal.beats, span=2200, prd=6)
-    encoded, decoded = round_trip("beat", group)
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """A file with an encoding that has classes and factors, and its samples."""
+    signal = breathing(40)
+    encoded, decoded = round_trip("beat", make_group(signal.samples, signal.beats, span=2400, prd=6))
     assert "coefficients" in encoded.blocks.streams
-    (tmp_path / "cases").write_bytes(pickle.dumps([("beat", encoded, decoded)]))
-    cache = pytestconfig.cache.mkdir(f"beat-transform-{setting}")
-    subprocess.run(
-        [
-            sys.executable,
-            "-W",
-            "error::RuntimeWarning",
-            "-m",
-            "tests.codecs.fuzzing",
-            tmp_path / "cases",
-            str(rounds),
-        ],
-        env={**os.environ, setting: value, "NUMBA_CACHE_DIR": str(cache)},
-        cwd=ROOT,
-        check=True,
-    )
+    path = tmp_path_factory.mktemp("cases") / "case.pickle"
+    path.write_bytes(pickle.dumps([("beat", encoded, decoded)]))
+    return path
+
+
+def test_the_interpreter_agrees_and_survives_damage(case):
+    run_python("-W", "error::RuntimeWarning", "-m", "tests.codecs.fuzzing", case, 9, NUMBA_DISABLE_JIT="1")
+
+
+def test_a_generic_processor_agrees_and_damage_stays_in_bounds(case, checked_cache):  # noqa: F811
+    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(checked_cache)}
+    run_python("-m", "tests.codecs.fuzzing", case, 1500, **settings)
 
 
 def test_set_2_is_8_percent_better_than_the_paper_at_ratio_20(data):
