@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     import sqlalchemy
 
 Row = dict[str, Any]
-_WORTH_A_COPY = 30
+_WORTH_A_COPY = 4
 
 
 class Connection:
@@ -46,13 +47,15 @@ class Connection:
         if not rows:
             return
         target, values = f"{table} ({', '.join(rows[0])})", map(itemgetter(*rows[0]), rows)
-        if self.on_server and len(rows) >= _WORTH_A_COPY:
+        marks = f"({', '.join('?' * len(rows[0]))})"
+        if not self.on_server:
+            self.driver.executemany(f"INSERT INTO {target} VALUES {marks}", values)
+        elif len(rows) < _WORTH_A_COPY:
+            self.run(f"INSERT INTO {target} VALUES {', '.join([marks] * len(rows))}", *chain(*values))
+        else:
             with self.driver.cursor().copy(f"COPY {target} FROM STDIN") as copy:
                 for row in values:
                     copy.write_row(row)
-        else:
-            marks = ", ".join(["%s" if self.on_server else "?"] * len(rows[0]))
-            self.driver.cursor().executemany(f"INSERT INTO {target} VALUES ({marks})", list(values))
 
     def update(self, table: str, changes: Row, condition: str, *values: object) -> None:
         assignments = ", ".join(f"{name} = ?" for name in changes)

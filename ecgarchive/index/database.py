@@ -187,14 +187,7 @@ class Database:
 
                 present = "alembic_version" in own_tables(connection)
             revision = connection.value("SELECT version_num FROM alembic_version") if present else None
-        if not isinstance(revision, str | None):
-            raise DamageError(f"The index is damaged: its version is unreadable. {REBUILD}")
-        if revision is not None and revision > REVISION:
-            raise VersionError(
-                f"The index has schema {revision}, from a newer release; this one knows up to {REVISION}. "
-                "Upgrade ecgarchive. Nothing was changed."
-            )
-        return revision
+        return known_revision(revision)
 
     def faults(self) -> list[str]:
         """What SQLite finds wrong with its own file. A server looks after its own."""
@@ -218,6 +211,17 @@ class Database:
                 idle.pop().driver.close()
         if "engine" in vars(self):
             self.engine.dispose(close=not inherited)
+
+
+def known_revision(revision: object) -> str | None:
+    if not isinstance(revision, str | None):
+        raise DamageError(f"The index is damaged: its version is unreadable. {REBUILD}")
+    if revision is not None and revision > REVISION:
+        raise VersionError(
+            f"The index has schema {revision}, from a newer release; this one knows up to {REVISION}. "
+            "Upgrade ecgarchive. Nothing was changed."
+        )
+    return revision
 
 
 def reset_tables(connection: Connection) -> None:

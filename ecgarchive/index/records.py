@@ -10,7 +10,7 @@ from datetime import datetime
 
 from ecgarchive.errors import DamageError
 from ecgarchive.index.connection import Connection, Row, one_of
-from ecgarchive.index.database import REBUILD
+from ecgarchive.index.database import REBUILD, known_revision
 from ecgarchive.index.layout import columns_of
 
 _UNSEALED = ("seal", "hashed_at", "verified_at")
@@ -18,7 +18,7 @@ _UNSEALED = ("seal", "hashed_at", "verified_at")
 
 @dataclass
 class RecordRows:
-    """A record's row, with the patient's id in place of its number, and the rows of its channels and parts."""
+    """A record's row, with the patient's id for its number, and the rows of its channels and parts."""
 
     record: Row
     channels: list[Row] = field(default_factory=list)
@@ -58,7 +58,7 @@ _RECORDS = (
     "FROM records LEFT JOIN patients ON patients.number = records.patient"
 )
 _CHILDREN = {table: f"SELECT {columns_of(table)} FROM {table}" for table in ("channels", "parts")}
-_STATE = f"SELECT {columns_of('state')} FROM state"
+_STATE = f"SELECT {columns_of('state')}, (SELECT version_num FROM alembic_version) AS revision FROM state"
 
 
 def _load(connection: Connection, condition: str, *values: object) -> list[RecordRows]:
@@ -158,6 +158,8 @@ def read_state(connection: Connection) -> Row:
     found = connection.rows(_STATE)
     if len(found) != 1:
         raise DamageError(f"The index has lost its place in the log. {REBUILD}")
+    # Every writer starts here, and another machine may have been upgraded since this one opened the archive.
+    known_revision(found[0].pop("revision"))
     return found[0]
 
 
