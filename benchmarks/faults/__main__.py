@@ -3,10 +3,11 @@
 import argparse
 import gc
 import os
+import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -59,8 +60,10 @@ def main() -> None:
     gc.freeze()
     tally, began = Tally(), time.perf_counter()
     with ProcessPoolExecutor(options.jobs, get_context("fork")) as pool:
-        for found in pool.map(_run, [job for name, job in jobs.items() if options.only in name]):
-            tally.add(found)
+        running = {pool.submit(_run, job): name for name, job in jobs.items() if options.only in name}
+        for future in as_completed(running):
+            tally.add(found := future.result())
+            print(f"{running[future]}: {found.outcomes.total()} trials", file=sys.stderr)
             for violation in found.violations:
                 print(violation, flush=True)
     rows = [(kind, outcome, f"{count:,}") for (kind, outcome), count in sorted(tally.outcomes.items())]

@@ -28,6 +28,12 @@ class Ending(NamedTuple):
         return self.value
 
 
+def renew_patience() -> None:
+    """In a child that does many things, each has its own time."""
+    if signal.alarm(0):
+        signal.alarm(PATIENCE)
+
+
 def start(work: Callable[[], Any]) -> Callable[[], Ending]:
     """Returns the function that waits for the child."""
     reading, writing = os.pipe()

@@ -20,7 +20,6 @@ from benchmarks.faults.oracle import (
     demand_verified,
     flip,
     state_of,
-    statements_compiled_once,
 )
 from ecgarchive import Archive
 from ecgarchive.archive.opening import open_repository
@@ -211,9 +210,8 @@ KINDS: dict[str, Callable[[_Victim, random.Random], Iterator[tuple[str, Callable
 def corrupt_others(kind: str, folder: Path, seed: int, count: int) -> Tally:
     victim, tally = _Victim(folder, _varied), Tally()
     damages = list(islice(KINDS[kind](victim, random.Random(f"{seed} {kind}")), count))
-    with statements_compiled_once():
-        for what, damage in damages:
-            tally.trial(kind, what, partial(_other_trial, victim, damage, kind.startswith("index")))
+    for what, damage in damages:
+        tally.trial(kind, what, partial(_other_trial, victim, damage, kind.startswith("index")))
     return tally
 
 

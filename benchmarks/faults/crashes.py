@@ -22,7 +22,6 @@ from benchmarks.faults.oracle import (
     flip,
     leftovers,
     state_of,
-    statements_compiled_once,
 )
 from ecgarchive import Archive
 from ecgarchive.archive.opening import is_archive
@@ -221,7 +220,7 @@ def _live_writer(path: Path) -> Iterator[None]:
 def crash(name: str, folder: Path, seed: int, share: float = 1.0, random_kills: int = 10) -> Tally:
     """Every fault at every step of one operation, or a `share` of those."""
     tally, chance = Tally(), random.Random(f"{seed} {name}")
-    with patch.object(cutting, "PART_SAMPLES", _PART_SAMPLES), statements_compiled_once():
+    with patch.object(cutting, "PART_SAMPLES", _PART_SAMPLES):
         scene = _Scene(OPERATIONS[name], folder)
         for fault in (KILL, FULL, FAIL):
             # A disk that is full from one step on fails at the next that needs space.

@@ -12,14 +12,13 @@ import resource
 import signal
 import sqlite3
 from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-from sqlalchemy import Engine, event
 
 KILL, FULL, FAIL = "kill", "full disk", "failed call"
 _NEED_SPACE = ("create", "mkdir", "write", "rest of write", "fsync")
-# SQLite's journal fits under this, and the later pages of an index do not.
 _MID_COMMIT_BYTES = 60_000
+"""Under this limit on a file's size, the system kills SQLite with its journal or its index half written."""
 
 
 class Injector:
@@ -63,17 +62,7 @@ class Injector:
             return _File(opened, self) if mode == "r+b" else opened
 
         builtins.open = io.open = open_file
-
-        @event.listens_for(Engine, "before_cursor_execute")
-        def statement(_connection: Any, _cursor: Any, text: str, *rest: Any) -> None:
-            if text.startswith(("INSERT", "UPDATE", "DELETE", "BEGIN IMMEDIATE")):
-                self.step("SQL", text[:24])
-
-        @event.listens_for(Engine, "commit")
-        def commit(_: Any) -> None:
-            self.step("SQL commit", "")
-            self.step("SQL mid-commit", "")
-
+        sqlite3.connect = partial(sqlite3.connect, factory=_connection_class(self))
         return self
 
     def _wrapped(
@@ -109,6 +98,39 @@ class _File:
             self._file.write(piece)
             self._file.flush()
         return len(data)
+
+
+def _connection_class(injector: Injector) -> type[sqlite3.Connection]:
+    def before(statement: str) -> None:
+        if statement.startswith(("INSERT", "UPDATE", "DELETE", "BEGIN IMMEDIATE", "VACUUM")):
+            injector.step("SQL", statement[:24])
+
+    class Cursor(sqlite3.Cursor):
+        def execute(self, statement: str, *values: Any) -> Any:
+            before(statement)
+            return super().execute(statement, *values)
+
+        def executemany(self, statement: str, values: Any) -> Any:
+            before(statement)
+            return super().executemany(statement, values)
+
+    class Connection(sqlite3.Connection):
+        committed_changes = 0
+
+        def cursor(self) -> Any:
+            return super().cursor(Cursor)
+
+        def execute(self, statement: str, *values: Any) -> Any:
+            return self.cursor().execute(statement, *values)
+
+        def commit(self) -> None:
+            if self.total_changes != self.committed_changes:
+                injector.step("SQL commit", "")
+                injector.step("SQL mid-commit", "")
+            super().commit()
+            self.committed_changes = self.total_changes
+
+    return Connection
 
 
 def _limit_files(size: int, on_excess: signal.Handlers) -> None:

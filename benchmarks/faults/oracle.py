@@ -5,16 +5,13 @@ import shutil
 import traceback
 from collections import Counter
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import ecgarchive
+from benchmarks.faults.children import renew_patience
 from ecgarchive import Archive
-from ecgarchive.archive import repository
 
 State = dict[str, tuple[Any, ...]]
 
@@ -35,22 +32,18 @@ class Tally:
     violations: list[str] = field(default_factory=list)
 
     def trial(self, kind: str, what: str, run: Callable[[], str]) -> None:
+        renew_patience()
         try:
             outcome = run()
         except Exception as error:
             outcome = "VIOLATION"
-            detail = error if isinstance(error, Violation) else "".join(traceback.format_exception(error, -4))
+            detail = error if isinstance(error, Violation) else traceback.format_exc(limit=-4)
             self.violations.append(f"{kind}, {what}: {detail}")
         self.outcomes[kind, outcome] += 1
 
     def add(self, other: "Tally") -> None:
         self.outcomes += other.outcomes
         self.violations += other.violations
-
-
-def statements_compiled_once() -> AbstractContextManager[object]:
-    """Most of a trial's time would go on compiling SQL. Closing an archive still drops its connections."""
-    return patch.object(repository, "Database", cache(repository.Database))
 
 
 def record_state(archive: Archive, record_id: str) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from ecgarchive.archive.storage.store import is_bad_medium, parity_name, sha256
 from ecgarchive.errors import DamageError, StorageError, VersionError
 from ecgarchive.index import beats, records
 from ecgarchive.index.beats import BeatRows
+from ecgarchive.index.database import REBUILD
 from ecgarchive.index.records import RecordRows
 from ecgarchive.measures import sample_hash
 
@@ -45,6 +46,20 @@ def indexed(
             return rows, beats.load(connection, custody.number) if with_beats else None
         except (ValueError, TypeError):
             return rows, None
+
+
+def index_file_faults(repository: Repository) -> list[str]:
+    """A flipped bit in a table's definition can pass SQLite's own check, and still stop every write."""
+    faults = repository.database.faults()
+    if repository.database.file and not faults:
+        try:
+            with repository.database.reading() as connection:
+                dangling = connection.value("PRAGMA foreign_key_check")
+        except StorageError:
+            dangling = "some"
+        if dangling:
+            faults.append(f"The index is damaged: its tables do not fit together. {REBUILD}")
+    return faults
 
 
 def check_record(repository: Repository, check: Check) -> Findings:

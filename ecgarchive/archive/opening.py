@@ -16,7 +16,7 @@ from ecgarchive.archive.storage.settings import SETTINGS, Settings
 from ecgarchive.archive.storage.store import FILES, storage_errors
 from ecgarchive.errors import DamageError, NotFoundError, UsageError
 from ecgarchive.index.database import Database
-from ecgarchive.index.schema import REVISION
+from ecgarchive.index.layout import REVISION
 
 _OWN_NAMES = {INDEX, LOG, SETTINGS}
 # What an empty mount point, or a crash while the archive was being made, leaves in a folder.
@@ -48,9 +48,7 @@ def open_repository(path: Path, create: bool = False) -> Repository:
         if create and not repository.head().number:
             # Whoever was making the archive died just before its first entry.
             repository.transact(_begin_log)
-        if repository.is_behind():
-            # A writer that holds the lock is about to finish the commit itself.
-            repository.recover(wait=False)
+        repository.catch_up()
     return repository
 
 

@@ -17,7 +17,7 @@ from ecgarchive.archive.adopting import lost_entries
 from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
 from ecgarchive.archive.catalog.projection import Projection, project
 from ecgarchive.archive.catalog.updating import replace_record
-from ecgarchive.archive.checking import index_faults, indexed
+from ecgarchive.archive.checking import index_faults, index_file_faults, indexed
 from ecgarchive.archive.problems import Problem
 from ecgarchive.archive.repository import INDEX, Repository, Transaction
 from ecgarchive.archive.storage.folder import sync_folder
@@ -149,7 +149,7 @@ def index_is_sound(repository: Repository, history: History) -> bool:
             listed <= history.records.keys() | history.deleted
             and repository.state()["parity"] == history.parity
             and all(map(has, list(history.records)))
-            and not repository.database.faults()
+            and not index_file_faults(repository)
         )
     except DamageError:
         return False

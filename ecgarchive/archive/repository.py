@@ -118,7 +118,7 @@ class Repository:
 
     @contextmanager
     def locked(self, wait: bool = True) -> Iterator[None]:
-        with self.folder.write_lock(wait), self.database.exclusive():
+        with self.folder.write_lock(wait), self.database.exclusive(wait):
             yield
 
     def transact(self, step: Callable[[Transaction], Result], wait: bool = True) -> Result:
@@ -143,6 +143,11 @@ class Repository:
             entry["number"] > state["log_number"] for entry, _ in entries_after(self.store, head_of(state))
         )
         return any(newer) or state["retired"] != "[]"
+
+    def catch_up(self) -> None:
+        """Without waiting: a writer that holds the lock is about to finish the commit itself."""
+        if self.is_behind():
+            self.recover(wait=False)
 
     def prepare_to_write(self) -> None:
         """So that an operation plans from the true state, and clears up even if it then has nothing to do."""
@@ -208,20 +213,22 @@ class Transaction:
         self._repository = repository
         self._state = repository.state()
         self._end = 0
-        durable = False
+        actions: set[str] = set()
         for entry, line in entries_after(repository.store, self.head):
             # Not before the log has shown that this index is its own.
             self._remove_retired()
             if entry["number"] > self.head.number:
-                if not (durable or repository.settings.store):
+                if not (actions or repository.settings.store):
                     # Its writer may have died before the fsync.
                     with storage_errors(f"write to the log of {repository.folder.path}"):
                         sync_folder(repository.folder.path / LOG)
-                    durable = True
+                actions.add(entry["action"])
                 with repository.database.writing() as connection:
                     self._state |= apply_entry(connection, repository.store, entry, line.position)
             self._end = line.next_position
         self._remove_retired()
+        if "delete" in actions:
+            self._scrub_index()
 
     @property
     def head(self) -> Head:
@@ -242,7 +249,18 @@ class Transaction:
             files.committed = True
         self._state |= changes
         self._remove_retired()
+        if action == "delete":
+            self._scrub_index()
         return entry
+
+    def _scrub_index(self) -> None:
+        """SQLite zeroes the rows that it deletes, but not the copies left where it once moved them from."""
+        database = self._repository.database
+        if database.file:
+            # This needs room for a second index, and deleting must work on a full disk.
+            with suppress(StorageError), database.writing() as connection:
+                connection.driver.commit()
+                connection.run("VACUUM")
 
     def _remove_retired(self) -> None:
         """Only once the index has let go of them, so that readers always find one whole version."""

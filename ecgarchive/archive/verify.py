@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ecgarchive.archive.catalog.custody import History
-from ecgarchive.archive.checking import Check, Findings, check_record
+from ecgarchive.archive.checking import Check, Findings, check_record, index_file_faults
 from ecgarchive.archive.problems import Problem
 from ecgarchive.archive.repository import LOST_PLACE, PAGE, Repository, head_of
 from ecgarchive.archive.storage.log import RESTORE_LOG
@@ -61,6 +61,8 @@ def verify(
             "--head takes the hash that `audit` or `log` printed, or its first 16 digits or more."
         )
     try:
+        with suppress(DamageError):
+            repository.catch_up()
         history = read_history(repository, report, kept_head)
         listed = {row["key"]: row for row in listed_records(repository, record_ids)}
         keys = list(dict.fromkeys([*listed, *(() if record_ids else history.records)]))
@@ -70,7 +72,7 @@ def verify(
         _check_records(repository, history, keys, listed, report, workers, progress)
         if not record_ids:
             _look_for_strays(repository, history, report)
-            report.problems += [Problem(fault) for fault in ([] if quick else repository.database.faults())]
+            report.problems += [Problem(fault) for fault in ([] if quick else index_file_faults(repository))]
     except DamageError as error:
         report.problems.append(Problem(str(error)))
     return report
@@ -97,7 +99,8 @@ def read_history(repository: Repository, report: Verification, kept_head: str | 
         try:
             if repository.is_behind() and repository.head() == head:
                 report.notes.append(
-                    "The log is ahead of the index. The next command that can write will catch up."
+                    "The log is ahead of the index, and what it adds was not checked. "
+                    "The next command that can write will catch up."
                 )
         except DamageError:
             faults.append(f"The log is damaged after entry {head.number}.")
