@@ -110,7 +110,7 @@ def test_beats_help_and_the_model_follows_a_change_of_shape():
 @pytest.mark.parametrize("step", [1.25, 2, 4.88, 77.3, 65536])
 def test_rescaling_costs_next_to_nothing(step, rounding):
     samples, beats = ecg(30)
-    assert size(rounding(samples * step), beats) < size(samples, beats) + 90
+    assert size(rounding(samples * step), beats) < 1.02 * size(samples, beats)
 
 
 def test_a_twice_rescaled_channel_is_coded_by_the_rank_of_its_values():

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive import prediction as step
-from ecgarchive.codecs.beat_predictive.machine import entry, unsigned
+from ecgarchive.codecs.beat_predictive.machine import entry, signed, unsigned
 from ecgarchive.codecs.beat_predictive.prediction import History
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.tables import GRADES, size_of
@@ -46,12 +46,12 @@ def run_loop(
         step.foresee_sizes(plan, track[coded - 2 :], neighbour[coded:], bins[coded:stop])
         state = step.centre_of(stretches[index, LEVEL], width)
         fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
-        latest = earlier = following = np.int64(0)
+        latest = earlier = following = signed(0)
         for time in range(coded, stop):
             place = unsigned(time)
             grade = step.expected_grade(bins[place] + slow_gain * slow + fast_gain * fast)
             which, following = following, plan[unsigned(at.SET_OF + grade)]
-            expected = np.int64(track[place])
+            expected = signed(track[place])
             change = step.predict_change(
                 plan, weights, plan[at.WINDOWS], which, history, row + time, latest, earlier
             )

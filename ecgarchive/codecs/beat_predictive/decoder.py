@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from ecgarchive.blocks import Blocks
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive import prediction as step
-from ecgarchive.codecs.beat_predictive.machine import entry, inlined, inner, keep_apart, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import (
+    entry,
+    inlined,
+    inner,
+    keep_apart,
+    keep_small,
+    signed,
+    unsigned,
+)
 from ecgarchive.codecs.beat_predictive.prediction import History
 from ecgarchive.codecs.beat_predictive.reading import (
     PLACE,
@@ -113,7 +121,7 @@ def _read_samples(
     fast_gain, slow_gain = step.gain_of(plan[at.FAST_GAIN]), step.gain_of(plan[at.SLOW_GAIN])
     limit = at.RESIDUAL_LIMIT // width
     fast = slow = size_of(plan[at.USUAL_SIZE]) << (step.SIZE_BITS - 8)
-    latest = earlier = following = np.int64(0)
+    latest = earlier = following = signed(0)
     code, word = reader[STATE], reader[PLACE]
     for time in range(bins.size):
         grade = step.expected_grade(bins[time] + slow_gain * slow + fast_gain * fast)
@@ -122,7 +130,7 @@ def _read_samples(
         which, following = following, plan[unsigned(at.SET_OF + grade)]
         residual, code, word = read_value(reader, code, word, symbols, spans, law, limit)
         fast, slow = step.next_means(fast, slow, residual)
-        sizes[time], expected = fast, np.int64(track[time])
+        sizes[time], expected = fast, signed(track[time])
         change = step.predict_change(plan, weights, windows, which, history, place + time, latest, earlier)
         prediction = state + ((change + expected) << shift)
         first, left_over = step.nearest_bin(prediction, width)
@@ -153,7 +161,7 @@ def _read_predicted(
     shift, windows = plan[at.SHIFT] & 63, plan[at.WINDOWS]
     # The commonest case gets its own copy of the loop, which the constants make much shorter.
     if width == 1 and shift == 0 and windows == at.LEAST_WINDOWS:
-        _read_samples(*coder, np.int64(1), np.int64(0), np.int64(at.LEAST_WINDOWS), *arrays)
+        _read_samples(*coder, signed(1), signed(0), signed(at.LEAST_WINDOWS), *arrays)
     else:
         _read_samples(*coder, width, shift, windows, *arrays)
 
@@ -202,7 +210,7 @@ def _decode_blocks(
 
     `rows` has room for each channel's bins, and after them for its fast means.
     """
-    zero, channels = np.int64(0), len(plans)
+    zero, channels = signed(0), len(plans)
     for block in range(first, last):
         open_reader(reader, data, offsets[block], offsets[block + 1])
         length, begin = edges[block + 1] - edges[block], edges[block] - section_start

@@ -105,7 +105,7 @@ def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
 def _regress(sums: Reals, kept: list[int]) -> tuple[Reals, float, Reals]:
     """The weights of the kept channels, the variance that they leave, and their own covariances."""
     own, aims = sums[kept][:, kept], sums[kept, -1]
-    weights = np.linalg.solve(own, aims)
+    weights = np.linalg.solve(own, aims).astype(np.float64)
     return weights, float(sums[-1, -1] - weights @ aims), own
 
 

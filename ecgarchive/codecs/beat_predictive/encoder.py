@@ -68,7 +68,7 @@ class PredictiveEncoder:
             int(np.clip(_SECTION_SECONDS * signal.rate, *_SECTION_LENGTHS)), _SECTION_SAMPLES // channels
         )
         self._sections = [_Section(*edges) for edges in pairwise([*_cut(0, length, longest), length])]
-        self._lattices = [find_lattices(row) for row in np.require(signal.samples, np.int32, "CW")]
+        self._lattices = [find_lattices(row) for row in np.require(signal.samples, np.int32, ("C", "W"))]
 
     def trial(self, coarseness: NDArray[np.float64]) -> NDArray[np.int32]:
         if not coarseness.any():

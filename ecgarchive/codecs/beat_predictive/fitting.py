@@ -142,7 +142,7 @@ class Fit:
         counts = np.bincount(grades[::stride], minlength=GRADES)
         # Each grade's usual miss; a rare grade borrows from its neighbours.
         usual = np.convolve(np.bincount(grades[::stride], np.abs(misses[::stride]), GRADES), _BLUR, "same")
-        usual /= np.convolve(counts, _BLUR, "same") + 1e-9
+        usual = usual / (np.convolve(counts, _BLUR, "same") + 1e-9)
         variances = usual**2 + (_BIN_NOISE * self._lead.width * 16 / (1 << plan[at.SHIFT])) ** 2 + 0.1
         bounds = [
             0,
@@ -172,7 +172,9 @@ class Fit:
             parts = [(new + old) / 2 for new, old in zip(parts, before, strict=True)]
         self._parts = parts
         groupings = _GROUPINGS if shares else (((0,),),)
-        solved = {group: solve(sum(parts[part] for part in group)) for group in set().union(*groupings)}
+        solved = {
+            group: solve(np.add.reduce([parts[part] for part in group])) for group in set().union(*groupings)
+        }
         best = min(groupings, key=lambda grouping: sum(solved[group].bits + _SET_BITS for group in grouping))
         self._solutions = [solved[group] for group in best]
         plan[_THRESHOLDS] = [*(bounds[group[0]] for group in best[1:]), GRADES, GRADES][:2]
@@ -203,7 +205,7 @@ class Fit:
             known[4] = self._space.sizes[plan[at.NEIGHBOUR], places + 1]
         expected = (known[1] + known[2]) / (2 << step.SIZE_BITS) + 0.02
         actual = np.minimum(notes[note.SIZE], 8 * expected + 2)
-        used, gains = known.any(axis=1), np.zeros(len(known))
+        used, gains = np.count_nonzero(known, axis=1) > 0, np.zeros(len(known))
         for _ in range(2):
             weighted = known / (expected * (expected + 0.5))
             sums, aims = np.einsum("it,jt->ij", weighted, known), np.einsum("it,t->i", weighted, actual)
@@ -224,7 +226,7 @@ class Fit:
         counts = np.zeros((len(self._solutions), own + WINDOW * references), dtype=np.int64)
         counts[:, _taps(int(plan[at.OWN_WINDOWS]), references)[1]] = [each.counts for each in self._solutions]
         others = counts[:, own:].reshape(len(counts), WINDOW, references)
-        used = others.any(axis=(0, 1))
+        used = np.count_nonzero(others, axis=(0, 1)) > 0
         last_lag = counts[:, :own].nonzero()[1].max(initial=0) + 1
         plan[at.OWN_WINDOWS] = max(1, -((at.NEAR_TAPS - last_lag) // WINDOW))
         plan[at.REFERENCES] = sum(

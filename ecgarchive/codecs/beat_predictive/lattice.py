@@ -17,6 +17,8 @@ _CHUNK = 1 << 18
 _COMMON = 4
 """Between two values that were each seen this often, a lattice point would hardly have gone unused."""
 _LEAST_STEP = 1.04
+_FINE_STEP = 1.75
+_SPECTRUM = 1 << 13
 _LAGS = (1, 2, 3, 4, 5, 8)
 
 
@@ -158,6 +160,15 @@ def _line(points: NDArray[np.float64] | Integers, values: Integers) -> tuple[flo
 def _follow_line(values: Integers, middle: int, step: float) -> Integers:
     """Each value's point on a line that is fitted over an ever wider reach around a common value."""
     offsets, start, reach = values - values[middle], 0.0, 4 * step
+    if step < _FINE_STEP:
+        # Rounding hides so fine a lattice from a short line, but not from the spectrum of the values used.
+        used = np.zeros(_SPECTRUM)
+        used[offsets[np.abs(offsets) < _SPECTRUM // 32]] = 1
+        turns = np.arange(int(0.88 * _SPECTRUM / step), int(min(1.12 / step, 0.98) * _SPECTRUM))
+        spectrum = np.fft.fft(used)[turns]
+        strongest = np.abs(spectrum).argmax()
+        step, reach = _SPECTRUM / int(turns[strongest]), _SPECTRUM / 64
+        start = float(-np.angle(spectrum[strongest]) / (2 * np.pi) * step)
     while reach < 2 * (values[-1] - values[0]):
         near = offsets[np.abs(offsets) <= reach]
         points = np.rint((near - start) / step)

@@ -28,6 +28,8 @@ inlined = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, for
 """An inner kernel that becomes part of its callers."""
 estimator = kernel(_nrt=False, no_cfunc_wrapper=True, fastmath=True)
 """An entry kernel of the encoder, whose floating point only steers choices."""
+signed: Any = np.int64
+"""Widens a value, or keeps numba from compiling a kernel once more for a constant argument."""
 unsigned: Any = np.uint64
 """Marks an index as not negative, which spares the compiled code a test at each use."""
 
@@ -52,8 +54,8 @@ def _plain_window_sum(
     total = 1 << 31
     for window in range(count):
         for tap in range(WINDOW):
-            weight = np.int64(weights[first + window * WINDOW + tap])
-            total += weight * np.int64(history[place + plan[STARTS + window] + tap])
+            weight = signed(weights[first + window * WINDOW + tap])
+            total += weight * signed(history[place + plan[STARTS + window] + tap])
     return (total & 0xFFFFFFFF) - (1 << 31)
 
 

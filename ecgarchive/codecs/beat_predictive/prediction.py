@@ -13,6 +13,7 @@ from ecgarchive.codecs.beat_predictive.machine import (
     inner,
     keep_small,
     seldom_run,
+    signed,
     unsigned,
     window_sum,
 )
@@ -83,8 +84,8 @@ def predict_change(
     total = window_sum(weights, first + at.NEAR_TAPS, history, place, plan, windows) + (
         1 << (at.WEIGHT_BITS - 1)
     )
-    total += np.int64(weights[unsigned(first + 1)]) * earlier
-    return (total + np.int64(weights[unsigned(first)]) * latest) >> at.WEIGHT_BITS
+    total += signed(weights[unsigned(first + 1)]) * earlier
+    return (total + signed(weights[unsigned(first)]) * latest) >> at.WEIGHT_BITS
 
 
 @inlined
@@ -148,7 +149,7 @@ def mix_channels(plan: Integers, channel: int, bins: Integers, place: int, predi
 @inlined
 def mix_context(first: int, left_over: int, pivot: int) -> int:
     """Machines that derive leads often round positive and negative values differently."""
-    return (left_over >> 1) + 8 * np.int64(first >= pivot)
+    return (left_over >> 1) + 8 * signed(first >= pivot)
 
 
 @inner

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import inlined, inner, keep_small, seldom_run, unsigned
+from ecgarchive.codecs.beat_predictive.machine import inlined, inner, keep_small, seldom_run, signed, unsigned
 from ecgarchive.codecs.beat_predictive.tables import (
     CENTRED,
     ESCAPE,
@@ -48,9 +48,9 @@ def open_reader(reader: Reader, data: NDArray[np.uint8], start: int, stop: int) 
     odd, words = (stop - start) & 1, (stop - start) >> 1
     for word in range(words):
         high, low = data[unsigned(start + odd + 2 * word)], data[unsigned(start + odd + 2 * word + 1)]
-        reader[unsigned(_FIRST_WORD + word)] = np.int64(high) << 8 | np.int64(low)
+        reader[unsigned(_FIRST_WORD + word)] = signed(high) << 8 | signed(low)
     reader[END], reader[DAMAGED] = _FIRST_WORD + words, 0
-    state, place = np.int64(data[start] if odd else 0), np.int64(_FIRST_WORD)
+    state, place = signed(data[start] if odd else 0), signed(_FIRST_WORD)
     for _ in range(2):
         state, place = refill(reader, state, place)
     reader[STATE], reader[PLACE] = state, place
@@ -77,8 +77,8 @@ def read_bits(reader: Reader, count: int) -> int:
 def read_number(reader: Reader, least: int, most: int) -> int:
     """A signed Exp-Golomb number. One outside the limits counts as damage and is brought inside."""
     keep_small()
-    length = np.int64(0)
-    while length < LONGEST_NUMBER and read_bits(reader, np.int64(1)):
+    length = signed(0)
+    while length < LONGEST_NUMBER and read_bits(reader, signed(1)):
         length += 1
     folded = (1 << length) + read_bits(reader, length) - 1
     number = (folded >> 1) ^ -(folded & 1)
@@ -103,8 +103,8 @@ def read_value(
 ) -> tuple[int, int, int]:
     """A value, and the state and place that the caller keeps in registers. `limit` is above REACH."""
     table, slot = law & TABLE_MASK, state & (SLOTS - 1)
-    symbol = np.int64(symbols[unsigned(table << SLOT_BITS | slot)])
-    span = np.int64(spans[unsigned(table << 8 | symbol)])
+    symbol = signed(symbols[unsigned(table << SLOT_BITS | slot)])
+    span = signed(spans[unsigned(table << 8 | symbol)])
     state, place = refill(reader, (span & 0xFFFF) * (state >> SLOT_BITS) + slot - (span >> 16), place)
     value = symbol - REACH
     if symbol == ESCAPE or law > TABLE_MASK:
@@ -116,7 +116,7 @@ def read_value(
 
 @inlined
 def list_law(expected: int) -> int:
-    return law_of(grade_of(expected + 24), np.int64(0), np.int64(CENTRED))
+    return law_of(grade_of(expected + 24), signed(0), signed(CENTRED))
 
 
 @inlined
@@ -130,12 +130,12 @@ def read_list(
 ) -> None:
     """Fills `most` of the values from `first` on with a list of at most that many, then with zeros."""
     keep_small()
-    count = read_number(reader, np.int64(0), most)
-    expected = 256 << read_number(reader, np.int64(0), np.int64(32)) if count else np.int64(0)
+    count = read_number(reader, signed(0), most)
+    expected = 256 << read_number(reader, signed(0), signed(32)) if count else signed(0)
     state, place = reader[STATE], reader[PLACE]
     for index in range(first, first + count):
         value, state, place = read_value(
-            reader, state, place, symbols, spans, list_law(expected), np.int64(1 << 33)
+            reader, state, place, symbols, spans, list_law(expected), signed(1 << 33)
         )
         values[unsigned(index)], expected = value, next_expected(expected, value)
     reader[STATE], reader[PLACE] = state, place

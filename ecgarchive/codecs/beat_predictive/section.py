@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive.layout import WINDOW
-from ecgarchive.codecs.beat_predictive.machine import entry, inner, keep_small
+from ecgarchive.codecs.beat_predictive.machine import entry, inner, keep_small, signed
 from ecgarchive.codecs.beat_predictive.reading import (
     DAMAGED,
     Integers,
@@ -100,7 +100,7 @@ def _read_header(
 ) -> tuple[int, int]:
     """Returns the numbers of sections and of corrections."""
     keep_small()
-    zero, one = np.int64(0), np.int64(1)
+    zero, one = signed(0), signed(1)
     open_reader(reader, model, start, stop)
     count, length, used = read_number(reader, one, model.size), zero, zero
     directory[1, 0] = stop
@@ -117,7 +117,7 @@ def _read_header(
         lattice[at.PRECISION] = precision = read_number(reader, zero, 24 * one)
         lattice[at.STEP] = read_number(reader, one, (4 * _INT32 << precision) // max(top, 1))
         lattice[at.PHASE] = read_number(reader, zero, (1 << precision) - 1)
-        corrected = read_number(reader, zero, np.int64(top < at.MOST_CORRECTIONS))
+        corrected = read_number(reader, zero, signed(top < at.MOST_CORRECTIONS))
         lattice[at.CORRECTED] = used if corrected else -1
         used += corrected * (top + 1)
     if used == corrections.size:
@@ -148,7 +148,7 @@ def _read_section(
 ) -> tuple[int, int, int, int]:
     """Returns the number of classes, the length of their templates, the number of beats, and the peak."""
     keep_small()
-    zero, one = np.int64(0), np.int64(1)
+    zero, one = signed(0), signed(1)
     open_reader(reader, model, start, stop)
     classes = read_number(reader, zero, at.MOST_CLASSES * one)
     count = splits = length = peak = gap = zero
@@ -191,7 +191,7 @@ def _read_section(
 @inner
 def _read_settings(reader: Reader, plans: Integers, channel: int) -> None:
     keep_small()
-    derived = plans[channel, at.DERIVED] = read_number(reader, np.int64(0), np.int64(1))
+    derived = plans[channel, at.DERIVED] = read_number(reader, signed(0), signed(1))
     like = channel - 1
     while like >= 0 and plans[like, at.DERIVED] != derived:
         like -= 1
@@ -199,7 +199,7 @@ def _read_settings(reader: Reader, plans: Integers, channel: int) -> None:
         last = plans[like, field] if like >= 0 else 0
         change = read_number(reader, at.LEAST_SETTINGS[field] - last, at.MOST_SETTINGS[field] - last)
         plans[channel, field] = last + change
-    plans[channel, at.BASE] = read_number(reader, np.int64(-1 << 44), np.int64(1 << 44))
+    plans[channel, at.BASE] = read_number(reader, signed(-1 << 44), signed(1 << 44))
 
 
 @inner
@@ -207,7 +207,7 @@ def _read_mix(
     reader: Reader, symbols: Symbols, spans: Spans, plan: Integers, channel: int, work: Integers
 ) -> None:
     keep_small()
-    grade = zero = np.int64(0)
+    grade = zero = signed(0)
     plan[at.PIVOT] = read_number(reader, zero, zero + 2 * _INT32)
     read_list(reader, symbols, spans, plan, zero + at.MIX, channel)
     for other in range(channel):
@@ -264,7 +264,7 @@ def _read_predictor(
     work: Integers,
 ) -> None:
     keep_small()
-    zero = np.int64(0)
+    zero = signed(0)
     references = complete_plan(plan, channel, zero + ROW_LENGTH)
     if references > at.MOST_REFERENCES or plan[at.REFERENCES] >> channel:
         reader[DAMAGED] = 1

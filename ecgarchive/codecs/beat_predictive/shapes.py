@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive.layout import HISTORY_LIMIT, LONGEST_TEMPLATE, MOST_SPLITS
-from ecgarchive.codecs.beat_predictive.machine import entry, inlined, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import entry, inlined, keep_small, signed, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.tables import size_of
 
@@ -89,5 +89,5 @@ def lay_templates(
             for time in range(target.size):
                 total = 32
                 for tap in range(6):
-                    total += delay[tap] * np.int64(source[unsigned(time + tap)])
+                    total += delay[tap] * signed(source[unsigned(time + tap)])
                 target[time] = np.int32(total) >> 6

@@ -76,8 +76,8 @@ def fit_templates(points: Integers, beats: Beats, shift: int, width: int) -> Tem
     unit = 16 * 2.0 ** (at.FRACTION_BITS - shift)
     means, misses = _average(points, beats, at.HISTORY_LIMIT * 16 / unit)
     bands = _split(np.concatenate([means, misses]) * unit, beats.splits)
-    noise = [1.5 * _median_size(band[len(means) :]) for band in bands]
-    noise = np.hypot(noise, _BIN_NOISE * width * unit * _white_noise(beats.splits))
+    misfit = [1.5 * _median_size(band[len(means) :]) for band in bands]
+    noise = np.hypot(misfit, _BIN_NOISE * width * unit * _white_noise(beats.splits))
     members = np.bincount(beats.classes)
     grades = np.searchsorted(SIZES[:COARSEST_GRADE], _STEP * noise / np.sqrt(members[0]) * 0.92)
     coarser = np.rint(2 * np.log2(members[0] / members)).astype(np.int64)

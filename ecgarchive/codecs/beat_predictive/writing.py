@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ecgarchive.codecs.beat_predictive.machine import bit_length, entry, inner, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import bit_length, entry, inner, keep_small, signed, unsigned
 from ecgarchive.codecs.beat_predictive.reading import FLOOR, Integers, Spans, list_law, next_expected
 from ecgarchive.codecs.beat_predictive.tables import ESCAPE, REACH, SLOT_BITS, TABLE_BITS, TABLE_MASK, bank
 
@@ -88,7 +88,7 @@ def _write_number(words: NDArray[np.uint16], state: int, first: int, number: int
     length = bit_length(folded) - 1
     state, first = _write_bits(words, state, first, folded, length)
     for bit in range(length + 1):
-        state, first = _write_bits(words, state, first, min(bit, 1), np.int64(1))
+        state, first = _write_bits(words, state, first, min(bit, 1), signed(1))
     return state, first
 
 
@@ -98,7 +98,7 @@ def _write(
 ) -> tuple[int, int]:
     """Fills `words` backwards from before `first`. Returns the new state and first word."""
     for index in range(values.size - 1, -1, -1):
-        value, law = values[unsigned(index)], np.int64(laws[unsigned(index)])
+        value, law = values[unsigned(index)], signed(laws[unsigned(index)])
         if law < 0:
             if law == NUMBER:
                 state, first = _write_number(words, state, first, value)
@@ -108,15 +108,15 @@ def _write(
             value += (1 << low_bits) >> 1
             state, first = _write_bits(words, state, first, value, low_bits)
             value >>= low_bits
-        span = np.int64(spans[unsigned(table + value + REACH)]) if abs(value) <= REACH else 0
+        span = signed(spans[unsigned(table + value + REACH)]) if abs(value) <= REACH else 0
         if not span & 0xFFFF:
             state, first = _write_number(words, state, first, value)
-            span = np.int64(spans[table + ESCAPE])
+            span = signed(spans[table + ESCAPE])
         count = span & 0xFFFF
         full = (count * (_CEILING >> SLOT_BITS) - 1 - state) >> 63
         words[unsigned(first - 1)] = state & 0xFFFF
         first += full
         state >>= full & 16
-        quotient = np.int64(unsigned(state) // unsigned(count))
+        quotient = signed(unsigned(state) // unsigned(count))
         state += quotient * ((1 << SLOT_BITS) - count) + (span >> 16)
     return int(state), int(first)
