@@ -44,7 +44,7 @@ class TransformDecoder:
         if len(blocks) and np.diff(blocks.edges).max() > MAX_BLOCK:
             raise DamageError("A block of the transform codec is too long.")
         data, offsets = blocks.streams[STREAM]
-        buffer = np.require(data, requirements="CW")
+        buffer = np.require(data, requirements=["C", "W"])
         samples = np.empty((self._leads, edges[-1] - edges[0]), dtype=np.int32)
         window = self._window
 

@@ -16,7 +16,7 @@ from ecgarchive.codecs.beat_transform.context import Integers
 from ecgarchive.codecs.beat_transform.factors import WEIGHT_STEP, mean_shape
 from ecgarchive.codecs.beat_transform.model import Section, pack_section, shape_steps
 from ecgarchive.codecs.beat_transform.series import Series, describe
-from ecgarchive.codecs.beat_transform.shapes import BeatClass, design_class
+from ecgarchive.codecs.beat_transform.shapes import BeatClass, Shape, design_class
 from ecgarchive.codecs.lifting import Values
 from ecgarchive.jit import kernel
 
@@ -119,7 +119,8 @@ def _assemble(
 ) -> Design:
     window, section = Window.at(rate), Section.without_beats(offsets, centres)
     beats = np.full((positions.size, BEAT_COLUMNS), -1, dtype=np.int64)
-    classes, shapes = [], []
+    classes = []
+    shapes: list[Shape] = []
     for label, kind in enumerate(kinds):
         beats[kind.members, CLASS] = label
         for column, factor in enumerate(kind.factors, WEIGHTS):

@@ -124,4 +124,4 @@ def fit_weights(residuals: Singles, shapes: Singles, precision: Singles) -> Grid
     """Beats by factors, not yet rounded."""
     weighted = shapes * precision
     gram = (weighted @ shapes.T).astype(np.float64) + 0.1 * np.eye(len(weighted))
-    return np.linalg.solve(gram, weighted @ residuals.T).T
+    return np.linalg.solve(gram, weighted @ residuals.T).T.astype(np.float64)
