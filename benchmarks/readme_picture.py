@@ -17,8 +17,8 @@ def main() -> None:
         source = synthetic_ecg(120, 500, TWELVE_LEADS)
         record = archive.ingest(source, max_error="10uV", patient="synthetic")
         ventricular = next(each for each in archive.find(label="V") if each.time > 10)
-        write_plot(archive, record.id, PICTURE, round(ventricular.time - 3.8), force=True)
-    # A palette makes the file a third of the size.
+        write_plot(archive, record.id, PICTURE, round(ventricular.time - 3.5, 1), force=True)
+    # A palette makes the file much smaller.
     Image.open(PICTURE).convert("RGB").quantize(64).save(PICTURE, optimize=True)
 
 

@@ -15,6 +15,8 @@ from ecgarchive.formats.leads import STANDARD_LEADS, plain_lead_name
 
 _NAME = re.compile(r"(?:(?:lead|ecg)[ _-]*)*(?P<lead>.*?)(?P<median> \(median[^)]*\))?", re.I | re.S)
 _SLOWEST_ECG = 50
+LIMB_WEIGHTS = {"III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
+"""The other limb leads as sums of I and II, after Einthoven and Goldberger."""
 
 
 class Role(NamedTuple):

@@ -8,11 +8,11 @@ from datetime import datetime
 
 import numpy as np
 
-from ecgarchive.annotations import DETECTED, NORMAL_LABEL, Annotations
+from ecgarchive.annotations import NORMAL_LABEL, UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.display.layout import GAIN, SPEED, SQUARE, TIME_BAND, Block, Cell, Row
 from ecgarchive.display.leads import runs_of
 from ecgarchive.display.sheet import ALARM, INK, MUTED, Sheet
-from ecgarchive.display.wording import error_text, label_text, number_text, step_of
+from ecgarchive.display.wording import error_text, label_text, marks_wave, number_text, step_of
 from ecgarchive.times import clock_at, format_seconds
 
 LEAD_IN = 10
@@ -57,17 +57,18 @@ class Paper:
     def _annotate(self, labels: Annotations, start: float, stop: float, top: float) -> None:
         shown = labels.select((labels.time >= start) & (labels.time < stop))
         places, is_beat = self._left + (shown.time - start) * SPEED, shown.is_beat
-        if labels.source == DETECTED:
-            heights = np.full(len(shown), top + 2.5)
-            self._sheet.line(places, heights, LABELS, 0, marker="v", markersize=2.6, markeredgewidth=0)
-            return
-        for x, label in zip(places[is_beat], shown.label[is_beat], strict=True):
+        marks = places[shown.label == UNCLASSIFIED_LABEL]
+        self._sheet.line(
+            marks, np.full(marks.size, top + 2.5), LABELS, 0, marker="v", markersize=2.6, markeredgewidth=0
+        )
+        lettered = is_beat & (shown.label != UNCLASSIFIED_LABEL)
+        for x, label in zip(places[lettered], shown.label[lettered], strict=True):
             weight = "normal" if label == NORMAL_LABEL else "bold"
             self._sheet.text(x, top + 3.4, label, 7, LABELS, ha="center", weight=weight)
         free, right = self._edge, self._left + self._seconds * SPEED
         for x, label, note in zip(places[~is_beat], shown.label[~is_beat], shown.note[~is_beat], strict=True):
             self._sheet.line([x, x], [top + 4, top + 6.6], LABELS, 0.5)
-            if x >= free:
+            if x >= free and not marks_wave(label, note):
                 text, room = label_text(label, note), min(60, right - x + 8)
                 width = self._sheet.text(x + 0.6, top + 6.3, text, 6, LABELS, room=room, backed=True)
                 free = x + width + 1
@@ -129,8 +130,8 @@ class Paper:
         trace, x = cell.trace, self._left + cell.left
         if cell.left:
             # Grey, and clear of the baseline, so that nobody takes it for a pacing spike.
-            self._sheet.line([x] * 5, base + np.array([-7, -3, np.nan, 3, 5]), GAP, 1)
-        name = trace.role.lead or trace.channel.name
+            self._sheet.line([x] * 5, base + np.array([-7, -3, np.nan, 3, 5]), GAP, 1, zorder=1.5)
+        name = (trace.role.lead or trace.channel.name) + "*" * trace.derived
         y = base - min(row.above - 3.6, 10.8) if row.kind == "lead" else base - row.above + 3.6
         if row.kind == "lead" and not cell.left and len(name) <= 4:
             x -= LEAD_IN  # Above the pulse, where no trace runs through it.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from matplotlib.backends.backend_pdf import PdfPages
 
-from ecgarchive.annotations import DETECTED, Annotations
+from ecgarchive.annotations import DETECTED, UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.catalog.record import Record
 from ecgarchive.archive.window import ChannelChoice, Window, choose_channels
@@ -22,7 +22,7 @@ from ecgarchive.display.originals import Original, Originals, candidates_in
 from ecgarchive.display.paper import LEAD_IN, Paper
 from ecgarchive.display.publishing import published
 from ecgarchive.display.sheet import ALARM, MUTED, Sheet, own_style
-from ecgarchive.display.traces import Trace, traces_of
+from ecgarchive.display.traces import Trace, traces_of, with_limb_leads
 from ecgarchive.display.wording import bound_sentence, clock_text, visible
 from ecgarchive.errors import DamageError, UsageError
 from ecgarchive.times import Time, format_seconds, seconds_into
@@ -76,7 +76,9 @@ def write_plot(
         traces = traces_of(window, comparisons)
         result.problems += _problems(traces)
         labels = _labels(archive, window, source, result.problems)
-        blocks = arrange(traces, window.start, window.stop, _ROOM, strips)
+        blocks = arrange(
+            traces if strips or against else with_limb_leads(traces), window.start, window.stop, _ROOM, strips
+        )
         if not blocks:
             raise UsageError("These channels are median beats, which lie at the start. Leave out --from.")
         pages = _checked_pages(blocks, format)
@@ -194,9 +196,13 @@ def _page(
     )
     notes = ["/".join(dict.fromkeys(f"{float(each.rate):g}" for each in window)) + " Hz"]
     if labels is not None:
-        detected = labels.source == DETECTED
         notes.append(
-            "▼ detected beats, unclassified" if detected else f"labels: {visible(labels.source, 30)}"
+            "detected beats" if labels.source == DETECTED else f"labels: {visible(labels.source, 30)}"
+        )
+        notes[-1] += " (▼ unclassified)" * bool((labels.label == UNCLASSIFIED_LABEL).any())
+    if any(cell.trace.derived for row in rows for cell in row.cells):
+        notes.append(
+            "* computed from I and II" + ", with up to twice their error" * (not record.bound.is_exact)
         )
     firsts = (block.rows[0].cells for block in blocks if block.start is not None)
     if any(len(cells) > 1 and cells[0].start == cells[1].start for cells in firsts):

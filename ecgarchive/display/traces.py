@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.archive.window import Window
 from ecgarchive.channels import Channel
-from ecgarchive.display.leads import Role, role_of
+from ecgarchive.display.leads import LIMB_WEIGHTS, Role, role_of, twelve_leads
 
 Values = NDArray[np.float64]
 
@@ -44,6 +44,8 @@ class Trace:
     """In the channel's unit; NaN in gaps and damage."""
     damaged: list[tuple[float, float]]
     comparison: Comparison | None
+    derived: bool = False
+    """Computed from leads I and II. `channel` is then lead II."""
 
     def between(self, start: float, stop: float) -> slice:
         """With the sample at `stop`, so that the line reaches the end of its row."""
@@ -86,3 +88,27 @@ def traces_of(window: Window, comparisons: list[Comparison] | None = None) -> li
         )
         for place, channel in enumerate(window.channels)
     ]
+
+
+def with_limb_leads(traces: list[Trace]) -> list[Trace]:
+    """Many electrocardiographs store only the eight independent leads of the twelve."""
+    for median in (False, True):
+        leads = {trace.role.lead: trace for trace in reversed(traces) if trace.role.median == median}
+        first, second = leads.get("I"), leads.get("II")
+        if not (first and second and np.array_equal(first.time, second.time)):
+            continue
+        in_like_unit = first.values * (first.role.millivolts or 1) / (second.role.millivolts or 1)
+        completed = traces + [
+            replace(
+                second,
+                role=second.role._replace(lead=lead),
+                values=of_first * in_like_unit + of_second * second.values,
+                damaged=sorted({*first.damaged, *second.damaged}),
+                derived=True,
+            )
+            for lead, (of_first, of_second) in LIMB_WEIGHTS.items()
+            if lead not in leads
+        ]
+        if twelve_leads([trace.role for trace in completed], median):
+            traces = completed
+    return traces

@@ -11,6 +11,7 @@ from ecgarchive.archive.catalog.projection import UNKNOWN
 from ecgarchive.archive.catalog.record import Record
 from ecgarchive.channels import ChannelInfo, microvolts_in
 
+_WAVE_LABELS = ("(", ")", "p", "t", "u")
 _MEANINGS = {"~": "signal quality", "|": "artefact", "[": "flutter begins", "]": "flutter ends"}
 # WFDB's codes, as far as they do not speak for themselves.
 _RHYTHMS = {
@@ -92,3 +93,8 @@ def label_text(label: str, note: str) -> str:
     if label == RHYTHM_LABEL and note.startswith("("):
         return _RHYTHMS.get(note[1:], f"rhythm {note[1:]}")
     return note or _MEANINGS.get(label, label)
+
+
+def marks_wave(label: str, note: str) -> bool:
+    """An onset, peak or end, in WFDB's terms or HL7's. Each beat has several, so they get no text."""
+    return label in _WAVE_LABELS or note.startswith("MDC_ECG_WAVC")

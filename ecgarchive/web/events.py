@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ecgarchive.annotations import DETECTED, NORMAL_LABEL
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.catalog.record import Record
-from ecgarchive.display.wording import label_text, visible
+from ecgarchive.display.wording import label_text, marks_wave, visible
 from ecgarchive.web.models import Event
 
 PAUSE, _PAUSE_SECONDS = "pause", 2
@@ -38,7 +40,9 @@ def _nearest_label(
             return []
         labels = archive.annotations(record.id, source, min(start, record.duration - 1e-3), max(stop, 1e-3))
         times = labels.time
-        wanted = labels.label != NORMAL_LABEL if kind is None else labels.label == kind
+        wanted = (
+            ~np.isin(labels.label, (NORMAL_LABEL, *WAVE_LABELS)) if kind is None else labels.label == kind
+        )
         if len(matching := labels.select(wanted & (times >= start) & (times <= stop))):
             place = 0 if forward else -1
             at, text = float(matching.time[place]), label_text(matching.label[place], matching.note[place])

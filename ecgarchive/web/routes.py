@@ -13,7 +13,7 @@ from ecgarchive.archive.api import Archive
 from ecgarchive.archive.catalog.record import Record
 from ecgarchive.archive.search import Episode
 from ecgarchive.display.leads import preferred_source, role_of
-from ecgarchive.display.wording import bound_sentence, label_text, visible
+from ecgarchive.display.wording import bound_sentence, label_text, marks_wave, visible
 from ecgarchive.errors import DamageError, UsageError
 from ecgarchive.web import events, models, windows
 from ecgarchive.web.guard import note_read
@@ -219,7 +219,7 @@ def labels(
             label=sendable(label),
             note=sendable(note.rstrip("\0")),
             beat=beat,
-            text=visible(label if beat else label_text(label, note)),
+            text="" if marks_wave(label, note) else visible(label if beat else label_text(label, note)),
         )
         for time, label, note, beat in zip(
             found.time.tolist(), found.label, found.note, found.is_beat.tolist(), strict=True

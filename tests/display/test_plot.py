@@ -90,6 +90,17 @@ def test_twelve_leads_are_three_by_four_with_a_rhythm_strip(archive):
     )
 
 
+def test_missing_limb_leads_are_computed_and_marked(archive):
+    leads = synthetic_ecg(10, 250, TWELVE_LEADS).channels
+    whole, eight = (Picture(archive, store(archive, *each)) for each in (leads, leads[:2] + leads[6:]))
+    assert {"III*", "aVR*", "aVL*", "aVF*"} <= set(eight.texts) and "computed from I and II" in eight.text
+
+    def deflections(picture):
+        return [np.median(line[:, 1]) - line[:, 1].min() for line in picture.lines("trace")]
+
+    assert deflections(eight) == pytest.approx(deflections(whole), abs=1)
+
+
 @pytest.mark.parametrize(
     ("wave", "height", "remark"),
     [(square_wave(1, offset=300), 10, "baseline at 300 mV"), (square_wave(30), 75, "2.5 mm/mV")],

@@ -1,17 +1,35 @@
 // Where each channel goes on the paper. Lengths are millimetres.
 
 import { spanOf, TRACE_WIDTH } from "./address.js";
-import { roundUp } from "./page.js";
+import { clamp, roundUp } from "./page.js";
 import { indicesBetween } from "./signals.js";
 
 export const LEAD_IN = 10;
 export const PAPER_WIDTH = LEAD_IN + TRACE_WIDTH;
-export const BAND = 10;
+const [BAND, MOST_MARGIN] = [10, 30];
 const LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"];
 
+// The other limb leads as sums of I and II. Many electrocardiographs store only the eight independent leads.
+const LIMB_WEIGHTS = { III: [-1, 1], aVR: [-0.5, -0.5], aVL: [1, -0.5], aVF: [-0.5, 1] };
+
 function twelveLeads(channels, median) {
-  const found = LEADS.map((lead) => channels.find((each) => each.lead === lead && each.median === median));
+  const stored = (lead) => channels.find((each) => each.lead === lead && each.median === median);
+  const found = LEADS.map((lead) => stored(lead) ?? limbLead(lead, stored("I"), stored("II")));
   return found.every(Boolean) ? found : null;
+}
+
+function limbLead(lead, first, second) {
+  const weights = LIMB_WEIGHTS[lead];
+  if (!weights || !first || !second || first.rate !== second.rate || first.length !== second.length) return null;
+  const ofFirst = (weights[0] * first.millivolts) / second.millivolts;
+  return {
+    ...second,
+    lead,
+    derived: true,
+    place: -LEADS.indexOf(lead) - (second.median ? LEADS.length : 0),
+    values: second.values?.map((value, at) => ofFirst * first.values[at] + weights[1] * value),
+    damaged: [first.damaged, second.damaged].flat(),
+  };
 }
 
 /** The first is the default. */
@@ -54,12 +72,20 @@ export function arrange(channels, view, layout, room, held) {
     // The rows of a 12-lead sheet keep an even pitch; a strip is centred on what it holds.
     const centred = layout === "strips" ? (height + reach("high") - reach("low")) / 2 : 0.6 * height;
     const base = top + 5 * Math.max(3, Math.min(Math.round(centred / 5), height / 5 - 1));
-    return row.map((cell, at) => ({ ...cell, top, height, base, scale: scales[at], level: ranges[at].middle }));
+    const shared = { top, height, base, up: reach("high"), down: reach("low") };
+    return row.map((cell, at) => ({ ...cell, ...shared, scale: scales[at], level: ranges[at].middle }));
   });
-  if (held?.length === cells.length) {
-    cells.forEach((cell, at) => Object.assign(cell, { base: held[at].base, level: held[at].level, scale: held[at].scale }));
-  }
-  return { cells, height: Math.max(BAND + rows.length * height, 5 * Math.floor(room / 5)) };
+  // Traces may reach into the next row, but the paper grows a little before one leaves it.
+  const beyond = (overshoot) => 5 * Math.ceil(clamp(Math.max(0, ...cells.map(overshoot)), 0, MOST_MARGIN) / 5);
+  const headroom = beyond((cell) => (cell.own ? 0 : cell.up - cell.base + 2));
+  const bottom = BAND + rows.length * height;
+  const footroom = beyond((cell) => (cell.own ? 0 : cell.base + cell.down - bottom));
+  cells.forEach((cell, at) => {
+    const placed = { top: cell.top + headroom, base: cell.base + headroom };
+    const { top, base, level, scale } = held?.length === cells.length ? held[at] : { ...cell, ...placed };
+    Object.assign(cell, { top, base, level, scale });
+  });
+  return { cells, height: Math.max(headroom + bottom + footroom, 5 * Math.floor(room / 5)) };
 }
 
 function rangeOf({ channel, start, stop }) {

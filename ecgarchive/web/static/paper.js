@@ -1,7 +1,7 @@
 // Draws ECG paper, and converts between points on it and times and values.
 
 import { spanOf } from "./address.js";
-import { arrange, BAND, LEAD_IN, PAPER_WIDTH } from "./layout.js";
+import { arrange, LEAD_IN, PAPER_WIDTH } from "./layout.js";
 import { clamp, clockText, COLOURS, contextOf, elapsedText, roundUp, stroke, visible, write } from "./page.js";
 import { indicesBetween } from "./signals.js";
 
@@ -28,7 +28,7 @@ export class Paper {
   }
 
   cellAt(x, y) {
-    const row = this.cells.filter((cell) => Math.max(y / this.mm, BAND) >= cell.top && y / this.mm < cell.top + cell.height);
+    const row = this.cells.filter((cell) => Math.max(y / this.mm, this.cells[0].top) >= cell.top && y / this.mm < cell.top + cell.height);
     return row.findLast((cell) => x / this.mm >= LEAD_IN + cell.left) ?? row[0];
   }
 
@@ -43,6 +43,7 @@ export class Paper {
     this.#grid(height);
     if (layout === "medians") write(this.context, "Median beats", LEAD_IN * this.mm, 5 * this.mm, { size: 13, bold: true, backed: true });
     else if (loaded) this.#heading();
+    else if (!record.channels.length) write(this.context, "This record has no signal.", 20, 30, { size: 14, backed: true });
     for (const cell of cells) this.#absences(cell);
     for (const cell of cells) this.#legend(cell);
     for (const cell of cells) this.#trace(cell);
@@ -79,11 +80,11 @@ export class Paper {
     for (const label of this.loaded.labels.filter(({ time }) => time >= view.t && time < stop)) {
       const x = this.x(whole, label.time);
       const style = { colour: COLOURS.label, align: "center" };
-      if (this.loaded.source === "detected") write(context, "▼", x, 27, { ...style, size: 8 });
+      if (label.label === "Q") write(context, "▼", x, 27, { ...style, size: 8 });
       else if (label.beat) write(context, label.text, x, 28, { ...style, size: view.speed < 12 ? 9 : 13, bold: label.text !== "N" });
       else {
         stroke(context, COLOURS.label, 1, [x, 31, x, 43]);
-        if (x > free) free = x + 6 + write(context, label.text.slice(0, 60), x + 4, 42, { colour: COLOURS.label, backed: true });
+        if (label.text && x > free) free = x + 6 + write(context, label.text.slice(0, 60), x + 4, 42, { colour: COLOURS.label, backed: true });
       }
     }
   }
@@ -92,7 +93,7 @@ export class Paper {
     const { context, mm } = this;
     const { channel } = cell;
     const [edge, base] = [(LEAD_IN + cell.left) * mm, cell.base * mm];
-    const name = channel.lead ?? visible(channel.name).slice(0, 40);
+    const name = (channel.lead ?? visible(channel.name).slice(0, 40)) + (channel.derived ? "*" : "");
     const y = cell.own ? cell.top * mm + 14 : Math.max(base - 11 * mm, cell.top * mm + 12);
     const x = !cell.own && !cell.left && name.length <= 4 && this.view.gain <= 10 ? mm : edge + mm;
     const after = x + 8 + write(context, name, x, y, { size: 14, bold: true, colour: COLOURS.ink, backed: true });
@@ -100,7 +101,8 @@ export class Paper {
       write(context, `${visible(channel.unit).slice(0, 20) || "no unit"}, own scale`, after, y, { backed: true });
       for (let up = 0; up < cell.height - 5 && !cell.empty; up += 5) {
         const value = +(cell.level + up / cell.scale).toPrecision(7);
-        write(context, String(Math.abs(value * cell.scale) < 1e-6 ? 0 : value), edge - 3, base - up * mm + 4, { align: "right", size: 10 });
+        const text = String(Math.abs(value * cell.scale) < 1e-6 ? 0 : value);
+        write(context, text, Math.max(edge - 3, 6.5 * text.length), base - up * mm + 4, { align: "right", size: 10 });
       }
       return;
     }

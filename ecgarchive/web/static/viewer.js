@@ -181,6 +181,8 @@ export class Viewer {
     if (document.activeElement !== byId("time")) byId("time").value = elapsedText(view.t, 2);
     setText("scale", `${view.speed} mm/s · ${view.gain} mm/mV · large square ${5000 / view.speed} ms × ${5 / view.gain} mV`);
     this.paper.draw(record, loaded, view, layout, this.dragging);
+    const derived = this.paper.cells.some((cell) => cell.channel.derived);
+    setText("derived", derived ? `* computed from I and II${loaded.exact ? "" : ", with up to twice their error"}` : "");
     setText("measurement", drawCalipers(this.paper, view.calipers));
     const rate = byId("trend").hidden && this.trend?.minutes[0]?.mean_rate;
     setText("rate", rate ? `${Math.round(rate)} bpm` : "");
