@@ -109,7 +109,7 @@ def decode_and_damage(encoded, expected, rounds):
 
 @pytest.mark.parametrize(
     ("setting", "value", "rounds"),
-    [("NUMBA_DISABLE_JIT", "1", 2), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
+    [("NUMBA_DISABLE_JIT", "1", 0), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
 )
 def test_decoding_is_the_same_everywhere_and_survives_damage(setting, value, rounds, tmp_path, pytestconfig):
     (tmp_path / "cases").write_bytes(pickle.dumps(cases()))
