@@ -238,7 +238,7 @@ class _Cluster:
 
 class _TaskPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if hasattr(type(value), "__array_interface__") and getattr(value, "ndim", 0):
+        if hasattr(type(value), "__array_interface__") and value.ndim:
             raise pickle.PicklingError("samples stay out of the scheduler")
         # A worker has another working folder.
         return (Path, (str(value.absolute()),)) if isinstance(value, Path) else NotImplemented

@@ -37,7 +37,7 @@ class Connection:
     def rows(self, statement: str, *values: object) -> list[Row]:
         return _named(self.run(statement, *values))
 
-    def select(self, query: sqlalchemy.Select[Any]) -> list[Row]:
+    def select(self, query: sqlalchemy.SelectBase) -> list[Row]:
         dialect = self.pooled.dialect if self.pooled and self.on_server else _sqlite_dialect()
         compiled = query.compile(dialect=dialect, compile_kwargs={"render_postcompile": True})
         return _named(self.driver.execute(str(compiled), compiled.params))

@@ -6,7 +6,6 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKey, Index, Integer, MetaData, Table, Text
 
-from ecgarchive.index.layout import REVISION as REVISION
 
 metadata = MetaData()
 # SQLite generates keys only for a column declared as INTEGER, which has 64 bits there anyway.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Select, Table, case, func, select, tuple_
+from sqlalchemy import ColumnElement, Table, case, func, select, tuple_
 
 from ecgarchive.annotations import RHYTHM_LABEL
 from ecgarchive.index.beats import PAUSE, SHORTEST_PAUSE
@@ -77,7 +77,7 @@ def page(
 ) -> list[Row]:
     """Each row has its `place`, from which the next page goes on."""
     table, order = search.table, search.order
-    query: Select[Any] = (
+    query = (
         select(
             *(column.label(f"place_{rank}") for rank, column in enumerate(order)),
             records.c.id,

@@ -60,6 +60,10 @@ def test_moving_from_sqlite_gives_the_same_answers(tmp_path, postgres_url, comma
     with ecgarchive.open(archive.path) as moved:
         assert answers(moved) == before
         assert_holds(moved, [0, 1, 3])
+    (archive.path / "settings.json").write_text('{"index": null, "store": null}')
+    command("reindex", archive.path)
+    with ecgarchive.open(archive.path) as back:
+        assert answers(back) == before
 
 
 @pytest.mark.parametrize(
