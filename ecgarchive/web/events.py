@@ -40,9 +40,8 @@ def _nearest_label(
             return []
         labels = archive.annotations(record.id, source, min(start, record.duration - 1e-3), max(stop, 1e-3))
         times = labels.time
-        wanted = (
-            ~np.isin(labels.label, (NORMAL_LABEL, *WAVE_LABELS)) if kind is None else labels.label == kind
-        )
+        waves = np.fromiter(map(marks_wave, labels.label, labels.note), bool)
+        wanted = (labels.label != NORMAL_LABEL) & ~waves if kind is None else labels.label == kind
         if len(matching := labels.select(wanted & (times >= start) & (times <= stop))):
             place = 0 if forward else -1
             at, text = float(matching.time[place]), label_text(matching.label[place], matching.note[place])
