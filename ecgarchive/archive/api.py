@@ -29,10 +29,10 @@ from ecgarchive.recording import Source
 from ecgarchive.times import Time
 
 if TYPE_CHECKING:
-    from ecgarchive.archive.audit import Original
     from ecgarchive.archive.audit_results import Audit
     from ecgarchive.archive.batch import Outcome
     from ecgarchive.archive.mirror import Mirroring
+    from ecgarchive.archive.originals import Original
     from ecgarchive.archive.reindex import Reindexing
     from ecgarchive.archive.repair import Repair
     from ecgarchive.archive.verify import Counter, Verification

@@ -2,57 +2,18 @@
 
 from __future__ import annotations
 
-import os
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 from ecgarchive.archive.audit_record import AuditJob, audit_record
 from ecgarchive.archive.audit_results import Audit, RecordAudit
 from ecgarchive.archive.details import source_documents
-from ecgarchive.archive.parts.cutting import file_hash
+from ecgarchive.archive.originals import Original, OriginalFiles
 from ecgarchive.archive.problems import Problem
 from ecgarchive.archive.repository import Repository
 from ecgarchive.archive.verify import Counter, Verification, listed_records, read_history
 from ecgarchive.archive.workers import Workers
-from ecgarchive.errors import ArchiveError, DamageError, NotFoundError, SourceError
-from ecgarchive.formats import discover
-from ecgarchive.recording import Source
+from ecgarchive.errors import ArchiveError, DamageError, NotFoundError
 from ecgarchive.times import now
-
-Original = str | os.PathLike[str] | Source
-
-
-class _Originals:
-    def __init__(self, given: Sequence[Original]) -> None:
-        paths = [Path(each) for each in given if isinstance(each, str | os.PathLike)]
-        for path in paths:
-            if not (path.exists() or path.with_name(path.name + ".hea").exists()):
-                raise SourceError(f"{path} does not exist.")
-        self.all: list[Path | Source] = [each for each in given if not isinstance(each, str | os.PathLike)]
-        self.all += [found.path for found in discover(paths) if found.skipped is None]
-        self.named_outright = not any(path.is_dir() for path in paths)
-        self._by_name: dict[str, list[Path | Source]] = defaultdict(list)
-        for each in self.all:
-            self._by_name[each.stem if isinstance(each, Path) else each.info.name].append(each)
-
-    @cached_property
-    def _by_hash(self) -> dict[str, Path]:
-        return {file_hash(each): each for each in self.all if isinstance(each, Path) and each.is_file()}
-
-    def of(self, document: dict[str, Any]) -> Path | Source | None:
-        """By name and content; else by content, for a renamed file; else by name, for an altered one."""
-        wanted = document["files"][0] if document["files"] else {"name": "", "sha256": ""}
-        named = self._by_name.get(Path(wanted["name"]).stem or document["name"], [])
-        for each in named:
-            if not isinstance(each, Path) or (each.is_file() and file_hash(each) == wanted["sha256"]):
-                return each
-        same_kind = (
-            each for each in named if isinstance(each, Path) and each.name in (wanted["name"], each.stem)
-        )
-        return self._by_hash.get(wanted["sha256"]) or next(same_kind, None)
 
 
 def audit(
@@ -71,7 +32,7 @@ def audit(
         log.problems += [Problem("the record is in the log but not in the index", f"<{key}>") for key in lost]
     ids = list(listed.values())
     jobs = (
-        _with_originals(repository, ids, _Originals(against), bool(record_ids), log.notes)
+        _with_originals(repository, ids, OriginalFiles(against), bool(record_ids), log.notes)
         if against
         else None
     )
@@ -97,7 +58,7 @@ def audit(
 
 
 def _with_originals(
-    repository: Repository, ids: list[str], originals: _Originals, named: bool, notes: list[str]
+    repository: Repository, ids: list[str], originals: OriginalFiles, named: bool, notes: list[str]
 ) -> list[AuditJob]:
     jobs, without = [], []
     for record_id in ids:

@@ -14,6 +14,7 @@ from ecgarchive.archive.audit_results import SOURCE, STORED, Change, ChannelAudi
 from ecgarchive.archive.catalog.custody import StoredFile
 from ecgarchive.archive.catalog.record import Record, custody_of, rows_of_record
 from ecgarchive.archive.checking import sample_problems
+from ecgarchive.archive.originals import open_original
 from ecgarchive.archive.parts.cutting import survey
 from ecgarchive.archive.parts.documents import ChannelMeasures, Spread, Stretch, merged
 from ecgarchive.archive.parts.measuring import broken_bounds, broken_promises, measure_channels
@@ -23,7 +24,6 @@ from ecgarchive.archive.repository import Repository
 from ecgarchive.archive.storage.store import sha256
 from ecgarchive.channels import Channel, ChannelInfo
 from ecgarchive.errors import DamageError
-from ecgarchive.formats import ReadOptions, open_source
 from ecgarchive.measures import Errors, span_edges
 from ecgarchive.recording import Source
 
@@ -182,12 +182,7 @@ class _Auditor:
 
     def _open_original(self, document: dict[str, Any]) -> Source | None:
         """None where it is so unlike what was ingested that nothing can be measured."""
-        original = self.originals.pop(0)
-        if isinstance(original, Path):
-            options = dict(document["read_options"])
-            if "rate" in options:
-                options["rate"] = Fraction(options["rate"])
-            original = open_source(original, ReadOptions(**options))
+        original = open_original(self.originals.pop(0), document)
         if survey(original, Fraction(0)).samples != document["samples_sha256"]:
             message = f"the samples or calibration of {original.info.name} are not those that were ingested"
             self.problems.append(Problem(message, self.record.id))

@@ -101,7 +101,7 @@ def audit(
         if report is not None:
             from ecgarchive.display.report import write_report
 
-            write_report(opened, result, report, force=force)
+            write_report(opened, result, report, force=force, against=against or ())
             tell(f"Wrote {report}")
     if not as_json:
         for record in result.records:

@@ -1,8 +1,7 @@
-"""Finds the files that a record was made from, and compares a window with them."""
+"""Compares a window with the files that its record was made from."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -11,50 +10,31 @@ from typing import Any
 import numpy as np
 
 from ecgarchive.archive.details import RecordInfo
+from ecgarchive.archive.originals import OriginalFiles, open_original
 from ecgarchive.archive.parts.cutting import file_hash
 from ecgarchive.archive.window import Window
 from ecgarchive.channels import Channel
 from ecgarchive.display.traces import Comparison
 from ecgarchive.errors import SourceError
-from ecgarchive.formats import ReadOptions, discover, open_source
 from ecgarchive.recording import Source
-
-Original = str | os.PathLike[str] | Source
-
-
-def candidates_in(given: Sequence[Original]) -> list[Path | Source]:
-    """Folders stand for the recordings in them."""
-    candidates: list[Path | Source] = []
-    for each in given:
-        if not isinstance(each, str | os.PathLike):
-            candidates.append(each)
-        elif Path(each).is_dir():
-            candidates += [found.path for found in discover([Path(each)]) if found.skipped is None]
-        else:
-            candidates.append(Path(each))
-    return candidates
 
 
 class Originals:
     """The sources of one record, each with the time in the record at which it begins."""
 
-    def __init__(self, info: RecordInfo, candidates: Sequence[Path | Source]) -> None:
+    def __init__(self, info: RecordInfo, files: OriginalFiles) -> None:
         self._info = info
         self.warnings: list[str] = []
         # One file for a record that was made from one leaves no doubt, whatever its name.
-        certain = len(candidates) == len(info.sources) == 1
+        certain = len(files.all) == len(info.sources) == 1
         self._sources = [
             (Fraction(document["offset"]), self._opened(candidate, document))
             for document in info.sources
-            if (candidate := candidates[0] if certain else _match(document, candidates)) is not None
+            if (candidate := files.all[0] if certain else files.of(document)) is not None
         ]
 
     def _opened(self, candidate: Path | Source, document: dict[str, Any]) -> Source:
-        options: dict[str, Any] = {
-            name: Fraction(value) if name == "rate" else value
-            for name, value in document["read_options"].items()
-        }
-        source = open_source(candidate, ReadOptions(**options)) if isinstance(candidate, Path) else candidate
+        source = open_original(candidate, document)
         record = self._info.record
         if [each.rate for each in source.info.channels] != [each.rate for each in record.channels]:
             raise SourceError(
@@ -100,18 +80,3 @@ class Originals:
         for begins, ends_at in self._info.exact_regions:
             allowed[time.searchsorted(begins) : time.searchsorted(ends_at)] = 0
         return Comparison(original, error, allowed)
-
-
-def _match(document: dict[str, Any], candidates: Sequence[Path | Source]) -> Path | Source | None:
-    """By name, and among namesakes by content."""
-    wanted = document["files"][0] if document["files"] else {"name": document["name"], "sha256": ""}
-    names = (Path(wanted["name"]).stem, document["name"])
-    named = [
-        each for each in candidates if (each.stem if isinstance(each, Path) else each.info.name) in names
-    ]
-    same = (
-        each
-        for each in named
-        if isinstance(each, Path) and each.is_file() and file_hash(each) == wanted["sha256"]
-    )
-    return next(same, named[0] if named else None)

@@ -15,10 +15,11 @@ from matplotlib.backends.backend_pdf import PdfPages
 from ecgarchive.annotations import DETECTED, UNCLASSIFIED_LABEL, Annotations
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.catalog.record import Record
+from ecgarchive.archive.originals import Original, OriginalFiles
 from ecgarchive.archive.window import ChannelChoice, Window, choose_channels
 from ecgarchive.display.layout import GAIN, ROW_SECONDS, SPEED, Block, arrange, paginate
 from ecgarchive.display.leads import preferred_source
-from ecgarchive.display.originals import Original, Originals, candidates_in
+from ecgarchive.display.originals import Originals
 from ecgarchive.display.paper import LEAD_IN, Paper
 from ecgarchive.display.publishing import published
 from ecgarchive.display.sheet import ALARM, MUTED, Sheet, own_style
@@ -70,7 +71,7 @@ def write_plot(
         )
         result, comparisons = Plotted(), None
         if against:
-            originals = Originals(archive.info(record_id), candidates_in(against))
+            originals = Originals(archive.info(record_id), OriginalFiles(against))
             comparisons = originals.compare(window, positions)
             result.warnings += originals.warnings
         traces = traces_of(window, comparisons)

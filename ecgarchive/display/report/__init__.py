@@ -12,8 +12,8 @@ import jinja2
 import ecgarchive
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.audit_results import METHODS, Audit
+from ecgarchive.archive.originals import Original
 from ecgarchive.display import wording
-from ecgarchive.display.originals import Original
 from ecgarchive.display.publishing import published
 from ecgarchive.display.report import charts, findings
 from ecgarchive.display.report.windows import worst_windows

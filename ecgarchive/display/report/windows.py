@@ -6,18 +6,17 @@ import base64
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from markupsafe import Markup
 
 from ecgarchive.archive.api import Archive
 from ecgarchive.archive.audit_results import SOURCE, ChannelAudit, MinuteErrors, RecordAudit
-from ecgarchive.display.originals import Original, Originals, candidates_in
+from ecgarchive.archive.originals import Original, OriginalFiles
+from ecgarchive.display.originals import Originals
 from ecgarchive.display.plot import strip_svg
 from ecgarchive.display.traces import traces_of
 from ecgarchive.errors import ArchiveError
-from ecgarchive.recording import Source
 
 _LISTED, _DRAWN = 12, 4
 _STRIP_SECONDS = 6
@@ -60,17 +59,17 @@ def worst_windows(
         if channel.peak_error and channel.minutes and channel.unchanged
     )
     worst = heapq.nlargest(_LISTED, contenders, key=WorstWindow.severity)
-    candidates = candidates_in(against) if worst else []
+    candidates = OriginalFiles(against) if worst and against else None
     first_of_each = {window.audited.id: window for window in reversed(worst)}.values()
     for window in heapq.nlargest(_DRAWN, first_of_each, key=WorstWindow.severity):
         try:
-            _draw(archive, window, candidates if window.audited.method == SOURCE else [])
+            _draw(archive, window, candidates if window.audited.method == SOURCE else None)
         except ArchiveError as error:
             window.caption = f"not drawn: {error}"
     return worst
 
 
-def _draw(archive: Archive, worst: WorstWindow, candidates: Sequence[Path | Source]) -> None:
+def _draw(archive: Archive, worst: WorstWindow, candidates: OriginalFiles | None) -> None:
     record_id, positions, (start, stop, *_) = worst.audited.id, [worst.position], worst.minute
     originals = Originals(archive.info(record_id), candidates) if candidates else None
     worst.caption = "the start of that minute, as stored"
