@@ -1,0 +1,1 @@
+"""Mode 0 of `beat`, from docs/codecs/beat-predictive.md."""
