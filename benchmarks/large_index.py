@@ -3,7 +3,6 @@
 Run it through scripts/with-postgres. It needs about 6 GB of temporary space.
 """
 
-import hashlib
 import os
 import random
 import statistics
@@ -11,25 +10,24 @@ import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import ecgarchive
 from benchmarks.common import machine, print_table, seconds
-from ecgarchive.archive.storage.store import file_name
 from ecgarchive.index import records
 from ecgarchive.index.connection import Connection
 from ecgarchive.index.database import Database
 from ecgarchive.index.layout import COLUMNS
 from ecgarchive.synthetic import TWELVE_LEADS, synthetic_ecg
-from ecgarchive.times import wall_microseconds
+from ecgarchive.times import MICROSECONDS, wall_microseconds
 from tests.services import new_database
 
 _REAL = 2
 """The number of the one record that has a container. The rest are rows made after its pattern."""
 _FIRST_START, _APART = datetime(2015, 1, 1), timedelta(minutes=5)
-_PER_PATIENT, _PAGE, _BATCH, _REPEATS = 5, 50, 20_000, 100
+_PER_PATIENT, _PAGE, _REPEATS = 5, 50, 100
 _HOUR = timedelta(hours=1)
 
 
@@ -42,62 +40,59 @@ def patient_of(number: int, count: int) -> int:
     return 1 + number % (count // _PER_PATIENT)
 
 
-def sealed_rows(pattern: records.RecordRows, number: int, count: int) -> tuple[dict, dict]:
-    digest, start = hashlib.sha256(str(number).encode()).hexdigest(), start_of(number)
-    record = pattern.record | {
-        "number": number,
-        "revision": number,
-        "key": digest[:20],
-        "id": f"ecg{number:07}",
-        "patient": f"P{patient_of(number, count):07}",
-        "start": start.isoformat(),
-        "start_wall": wall_microseconds(start),
-    }
-    part = pattern.parts[0] | {
-        "file": file_name(f"{digest[:20]}-{digest[20:28]}", "-0.h5"),
-        "sha256": digest,
-        "content": digest[32:],
-    }
-    seal = records.RecordRows(record, pattern.channels, [part]).seal()
-    return record | {"seal": seal, "patient": patient_of(number, count)}, part | {"record": number}
-
-
-def fill(databases: list[Database], count: int) -> None:
-    with ExitStack() as stack:
-        connections = [stack.enter_context(database.writing()) for database in databases]
-        pattern = records.load(connections[0], "id", "real")
-        patients = [{"number": each, "id": f"P{each:07}"} for each in range(1, count // _PER_PATIENT + 1)]
-        for connection in connections:
-            # For the load alone: no check of each row's foreign key on the server, and a large cache.
-            unchecked = "SET LOCAL session_replication_role = replica"
-            connection.run(unchecked if connection.on_server else "PRAGMA cache_size = -1000000")
-            connection.insert("patients", patients)
-        numbers = range(_REAL + 1, _REAL + count)
-        for first in range(0, len(numbers), _BATCH):
-            rows = [sealed_rows(pattern, number, count) for number in numbers[first : first + _BATCH]]
-            for connection in connections:
-                connection.insert("records", [record for record, _ in rows])
-                connection.insert("parts", [part for _, part in rows])
-        for connection in connections:
-            for table in ("channels", "tracks", "minutes", "events"):
-                _copy_pattern(connection, table)
-            if connection.on_server:
-                # As autovacuum would. Nothing ever analyses SQLite's tables, so nor does this.
-                connection.run("ANALYZE")
-    for database in databases:
-        database.close()
-
-
-def _copy_pattern(connection: Connection, table: str) -> None:
-    """Only every tenth record has events."""
-    columns = ", ".join("number" if name == "record" else f"pattern.{name}" for name in COLUMNS[table])
+def fill(connection: Connection, count: int) -> None:
+    """In SQL, as a million records' rows take minutes to make in Python."""
+    if connection.on_server:
+        # For the load alone, so that each row's foreign key is not checked.
+        connection.run("SET LOCAL session_replication_role = replica")
+        noise, digits = "md5(random()::text)", "to_char({}, 'FM0000000')"
+        start = """to_char(timestamp 'epoch' + {} * interval '1 s', 'YYYY-MM-DD"T"HH24:MI:SS')"""
+    else:
+        connection.run("PRAGMA cache_size = -1000000")
+        noise, digits = "lower(hex(randomblob(16)))", "printf('%07d', {})"
+        start = "strftime('%Y-%m-%dT%H:%M:%S', {}, 'unixepoch')"
+    patients = count // _PER_PATIENT
+    clock = f"({wall_microseconds(_FIRST_START) // MICROSECONDS} + n * {_APART.seconds})"
     connection.run(
-        f"WITH pattern AS MATERIALIZED (SELECT * FROM {table} WHERE record = {_REAL}) "
-        f"INSERT INTO {table} ({', '.join(COLUMNS[table])}) "
-        f"SELECT {columns} FROM records CROSS JOIN pattern "
-        f"WHERE number > {_REAL} AND number = number / ? * ? ORDER BY number",
-        *[10 if table == "events" else 1] * 2,
+        f"{_counting(1, patients)} INSERT INTO patients (number, id) "
+        f"SELECT n, 'P' || {digits.format('n')} FROM series"
     )
+    own = {
+        "records": {
+            "number": "n",
+            "key": f"substr({noise}, 1, 20)",
+            "id": f"'ecg' || {digits.format('n')}",
+            "patient": f"1 + n - n / {patients} * {patients}",
+            "start": start.format(clock),
+            "start_wall": f"{clock} * {MICROSECONDS}",
+        },
+        "parts": {"content": noise},
+    }
+    for table in ("records", "parts", "channels", "tracks", "minutes", "events"):
+        changed = {"record": "n"} | own.get(table, {})
+        values = ", ".join(changed.get(name, f"pattern.{name}") for name in COLUMNS[table])
+        connection.run(
+            f"{_counting(_REAL + 1, count + 1, 10 if table == 'events' else 1)}, pattern AS MATERIALIZED "
+            f"(SELECT * FROM {table} WHERE {'number' if table == 'records' else 'record'} = {_REAL}) "
+            f"INSERT INTO {table} ({', '.join(COLUMNS[table])}) "
+            f"SELECT {values} FROM series CROSS JOIN pattern"
+        )
+    if connection.on_server:
+        # As autovacuum would. Nothing ever analyses SQLite's tables, so nor does this.
+        connection.run("ANALYZE")
+
+
+def _counting(first: int, last: int, step: int = 1) -> str:
+    return (
+        f"WITH RECURSIVE series(n) AS (SELECT CAST({first} AS BIGINT) "
+        f"UNION ALL SELECT n + {step} FROM series WHERE n + {step} <= {last})"
+    )
+
+
+def seal(connection: Connection, number: int) -> None:
+    """Gives true seals to the rows that the tasks for this record read. The rest keep the pattern's."""
+    for rows in records.page(connection, records.Filter(), number - 1, _PAGE + 1):
+        connection.update("records", {"seal": rows.seal()}, "number = ?", rows.record["number"])
 
 
 def tasks(archive: ecgarchive.Archive, count: int, number: int) -> dict[str, Callable[[], object]]:
@@ -130,20 +125,20 @@ def index_bytes(database: Database) -> int:
         return database.file.stat().st_size if database.file else connection.value(f"SELECT {total}")
 
 
-def build(stack: ExitStack, count: int, server: str) -> dict[str, tuple[ecgarchive.Archive, int]]:
-    """For each database, an open archive and the size of its index."""
+def build(
+    stack: ExitStack, url: str | None, count: int, numbers: list[int]
+) -> tuple[ecgarchive.Archive, int]:
+    """An open archive, and the size of its index. Every tenth record has events."""
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    urls = {"SQLite": None, "PostgreSQL": stack.enter_context(new_database(server))}
+    archive = stack.enter_context(ecgarchive.init(folder, index=url))
     recordings = (synthetic_ecg(10, 500, TWELVE_LEADS, seed) for seed in range(100))
-    recording = next(each for each in recordings if "V" in each.info.annotations[0].label)
-    archives = [stack.enter_context(ecgarchive.init(folder / kind, index=url)) for kind, url in urls.items()]
-    for archive in archives:
-        archive.ingest(recording, record_id="real")
-    databases = [Database(url or folder / kind / "index.sqlite") for kind, url in urls.items()]
-    fill(databases, count)
-    for database in databases:
-        stack.callback(database.close)
-    return dict(zip(urls, zip(archives, map(index_bytes, databases), strict=True), strict=True))
+    archive.ingest(next(each for each in recordings if "V" in each.info.annotations[0].label))
+    with closing(Database(url or folder / "index.sqlite")) as database:
+        with database.writing() as connection:
+            fill(connection, count)
+            for number in numbers:
+                seal(connection, number)
+        return archive, index_bytes(database)
 
 
 def main() -> None:
@@ -152,14 +147,17 @@ def main() -> None:
     if not server:
         raise SystemExit("Run this as: scripts/with-postgres python -m benchmarks.large_index")
     chance, times = random.Random(0), defaultdict(lambda: defaultdict(list))
+    chosen = {count: chance.choices(range(_REAL + 1, count - 10 * _PAGE), k=_REPEATS) for count in counts}
     with ExitStack() as stack:
-        built = {count: build(stack, count, server) for count in counts}
+        built = {}
+        for count in counts:
+            urls = {"SQLite": None, "PostgreSQL": stack.enter_context(new_database(server))}
+            built[count] = {kind: build(stack, url, count, chosen[count]) for kind, url in urls.items()}
         # In turns, so that every size meets the same machine.
-        for _ in range(_REPEATS):
+        for repeat in range(_REPEATS):
             for count in counts:
                 for kind, (archive, _) in built[count].items():
-                    number = chance.randrange(_REAL + 1, count - 10 * _PAGE)
-                    for name, task in tasks(archive, count, number).items():
+                    for name, task in tasks(archive, count, chosen[count][repeat]).items():
                         times[kind, name][count].append(timed(name, task))
     rows = []
     for (kind, name), by_count in times.items():
