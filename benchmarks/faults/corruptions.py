@@ -168,7 +168,10 @@ def _edits(index: Path, chance: random.Random) -> list[tuple[str, Callable[[], N
             for (column, *_), value in zip(rows.description, rows.fetchone() or (), strict=False):
                 other = value + "0" if isinstance(value, str) else 1 if value is None else value + 1
                 statement = f'UPDATE OR IGNORE {table} SET "{column}" = ? WHERE "{column}" IS ?'
-                edits += [(statement, (other, value)), (statement, (b"\xff", value))]
+                edits.append((statement, (other, value)))
+                # SQLite takes nothing but an integer for a row's own number.
+                if column != "number" and (table, column) != ("state", "id"):
+                    edits.append((statement, (b"\xff", value)))
     chance.shuffle(edits)
     return [(f"{text} {values}", partial(_edit, index, text, *values)) for text, values in edits]
 

@@ -154,7 +154,7 @@ def _notes(store: Store, custody: Custody | None, found: _Found) -> tuple[list[S
         data = intact_bytes(store, file)
         # One that cannot be read keeps its place, and may have been the hold that the log knows of.
         note = json.loads(data) if data else {"held": True} if custody and custody.held else {}
-        time = max(time, note.get("time", time))
+        time = max(time, str(note.get("time", "")))
         timed.append((time, file, note))
     timed.sort(key=lambda each: each[0])
     holds = [note["held"] for _, _, note in timed if "held" in note]

@@ -15,6 +15,7 @@ from ecgarchive.errors import DamageError, StorageError, VersionError
 from ecgarchive.index import beats, records
 from ecgarchive.index.beats import BeatRows
 from ecgarchive.index.database import REBUILD
+from ecgarchive.index.layout import REVISION
 from ecgarchive.index.records import RecordRows
 from ecgarchive.measures import sample_hash
 
@@ -51,6 +52,8 @@ def indexed(
 def index_file_faults(repository: Repository) -> list[str]:
     """A flipped bit in a table's definition can pass SQLite's own check, and still stop every write."""
     faults = repository.database.faults()
+    if repository.database.revision() != REVISION:
+        faults.append(f"The index is damaged: it has no known version. {REBUILD}")
     if repository.database.file and not faults:
         try:
             with repository.database.reading() as connection:

@@ -43,7 +43,10 @@ def open_repository(path: Path, create: bool = False) -> Repository:
     with suppress(DamageError):
         revision = repository.database.revision()
         if revision is not None and revision < REVISION:
-            with repository.locked():
+            from alembic.util import CommandError
+
+            # A revision that no release had is damage, which `verify` reports.
+            with repository.locked(), suppress(CommandError):
                 repository.database.migrate()
         if create and not repository.head().number:
             # Whoever was making the archive died just before its first entry.

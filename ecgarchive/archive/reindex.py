@@ -11,8 +11,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from sqlalchemy import Connection
-
 from ecgarchive.archive.adopting import lost_entries
 from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
 from ecgarchive.archive.catalog.projection import Projection, project
@@ -26,6 +24,7 @@ from ecgarchive.archive.storage.store import FILES, storage_errors
 from ecgarchive.archive.verify import listed_records
 from ecgarchive.errors import DamageError
 from ecgarchive.index import records
+from ecgarchive.index.connection import Connection
 from ecgarchive.index.database import Database, reset_tables
 from ecgarchive.index.records import RecordRows
 

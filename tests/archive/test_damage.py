@@ -98,6 +98,20 @@ def test_an_index_that_lost_its_place_stops_writers_and_does_not_accuse_the_log(
     assert vault.reindex().ok and not vault.verify().notes
 
 
+@pytest.mark.parametrize(
+    ("whole", "flipped"),
+    [(b"0001", b"0000"), (b"REFERENCES patients (number)", b"REFERENCES patients (numbes)")],
+)
+def test_damage_that_sqlite_itself_overlooks_is_found_and_repaired(vault, whole, flipped):
+    add(vault, "a", patient="P")
+    vault.close()
+    index = vault.path / "index.sqlite"
+    index.write_bytes(index.read_bytes().replace(whole, flipped))
+    assert "reindex" in command("verify", vault.path, status=1)
+    assert "the index" in command("repair", vault.path)
+    command("delete", vault.path, "a", "--yes")
+
+
 def test_quick_decodes_nothing_yet_finds_any_changed_byte(vault, monkeypatch):
     add(vault, "a")
     with monkeypatch.context() as patch:

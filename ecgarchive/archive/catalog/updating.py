@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 
-from sqlalchemy import Connection
-
 from ecgarchive.archive.catalog.custody import CORRECTIONS, Custody, after_entry, retired_files
 from ecgarchive.archive.catalog.projection import UNKNOWN, Projection, label_span, project, readable_part
 from ecgarchive.archive.storage.log import Entry, keys_in
 from ecgarchive.archive.storage.store import Store, file_name
 from ecgarchive.index import beats, records
+from ecgarchive.index.connection import Connection
 from ecgarchive.index.records import RecordRows, Row
 
 _COLUMNS = {"patient": ("patient",), "start": ("start", "start_wall", "zone_seconds")}
