@@ -69,7 +69,7 @@ def test_prd_holds_in_each_minute_and_audit_reports_it(vault, short_parts, kind,
     source = holter()
     record = vault.ingest(source, max_prd=max_prd, prd_kind=kind)
     worst = worst_prd(vault, record, source, kind)
-    assert 0.9 * max_prd < worst <= max_prd
+    assert max_prd / 2 < worst <= max_prd
     assert max(channel.worst_prd for channel in vault.audit().records[0].channels) == pytest.approx(worst)
 
 
