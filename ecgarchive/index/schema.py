@@ -6,7 +6,6 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, ForeignKey, Index, Integer, MetaData, Table, Text
 
-
 metadata = MetaData()
 # SQLite generates keys only for a column declared as INTEGER, which has 64 bits there anyway.
 _Key = BigInteger().with_variant(Integer(), "sqlite")

@@ -104,10 +104,13 @@ def page(
     if chosen.stop is not None:
         query = query.where(start_on_clock_of(chosen.stop) + search.start < wall_microseconds(chosen.stop))
     if after:
-        # The join does not pass the cursor on, so the other tables could be read from their first row.
-        query = query.where(
-            tuple_(*order) > tuple_(*after), records.c.number >= after[0], tracks.c.record >= after[0]
-        )
+        query = query.where(tuple_(*order) > tuple_(*after))
+    if connection.on_server:
+        # Starting parallel workers, or compiling the query, takes longer than a page.
+        connection.run("SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL jit = off")
+        if after:
+            # A merge join would read the other tables from their first row.
+            query = query.where(records.c.number >= after[0], tracks.c.record >= after[0])
     found = connection.select(query.order_by(*order).limit(limit))
     for row in found:
         row["place"] = tuple(row.pop(f"place_{rank}") for rank in range(len(order)))
