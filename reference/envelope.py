@@ -9,6 +9,8 @@ from reference.residual import Limits, ResidualLayer
 
 
 class Method(Protocol):
+    streams: set[str]
+
     def decode(self, block: Block) -> list[list[int]]: ...
 
 
@@ -44,7 +46,11 @@ def decode_group(
     lows = [cursor.zigzag() if flags & 8 else LEAST for _ in live]
     highs = [cursor.zigzag() if flags & 16 else MOST for _ in live]
     markers = [cursor.zigzag() if flags & 64 else 2**31 for _ in live]
+    require(all(LEAST <= limit <= MOST for limit in lows + highs), "limits have 32 bits")
+    require(all(LEAST <= marker <= 2**31 for marker in markers), "a marker has 32 bits, or is 2**31")
     method = modes[flags & 3](cursor.take(cursor.left), len(live), length)
+    streams = method.streams | {"residual"} if flags & 32 else method.streams
+    require(blocks[0].streams.keys() == streams, "the streams are those that the model calls for")
 
     for block in blocks:
         if not any(any(valid[channel][block.start : block.stop]) for channel in live):

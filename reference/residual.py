@@ -80,10 +80,10 @@ class ResidualLayer:
         high = self.reader.ones(self.magnitude[level])
         if high == 8:
             high += self.reader.number(self.escape)
-        size = 1 + (high << shift) + self.reader.plain(shift)
+        size = 1 + (min(high, 2**36 >> shift) << shift) + self.reader.plain(shift)
         return -size if negative else size
 
     def avoid_marker(self, sample: int, limits: Limits) -> int:
         if sample == limits.marker and self.reader.adaptive(self.moved):
-            return sample + 1 if self.reader.adaptive(self.upwards) else sample - 1
+            return hold(sample + (1 if self.reader.adaptive(self.upwards) else -1), limits.low, limits.high)
         return sample

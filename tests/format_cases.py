@@ -75,6 +75,13 @@ def noise():
     return recording_of(rows, 250)
 
 
+def full_scale():
+    """Beats that fill 32 bits and saturate, with noise in the lowest bits so that there is no lattice."""
+    rows = np.array(leads(12, 250), dtype=np.int64) * 2**24
+    rows += np.random.default_rng(5).integers(2**24, size=rows.shape)
+    return recording_of(np.clip(rows, -(2**31), 2**31 - 1), 250)
+
+
 def spikes():
     """Rare jumps far beyond anything expected."""
     [row] = leads(12, 250, ("II",))
@@ -91,11 +98,21 @@ def hum():
     return recording_of(rows, rate, resolution=12)
 
 
-def changing_beats():
-    """Two kinds of beat, at a high gain, whose size follows the breath."""
-    rate, seconds = 128, 150
-    breath = 4 + 1.5 * np.sin(1.3 * np.arange(seconds * rate) / rate)
-    return recording_of([np.rint(breath * row).astype(int) for row in leads(seconds, rate, seed=3)], rate)
+def changing_beats(seconds=120.4, rate=128):
+    """Three shapes of beat, at a high gain, whose size follows the breath. The last block is very short."""
+    recording = synthetic_ecg(seconds, rate, seed=3)
+    rows = np.array([channel.digital for channel in recording.channels], dtype=float)
+    peaks = recording.info.annotations[0].tick[1:-1]
+    for peak, kind in zip(peaks, np.random.default_rng(4).integers(4, size=len(peaks)), strict=True):
+        beat = rows[:, peak - rate // 4 : peak + rate // 2]
+        beat *= np.array([[1, 1, -1, 0.6], [1, 1, 2, -2]])[:, kind, None]
+    breath = 3 + np.sin(1.3 * np.arange(rows.shape[1]) / rate)
+    return recording_of(np.rint(breath * rows).astype(int), rate)
+
+
+def racing():
+    """Beats so close that they cut each other's templates short."""
+    return recording_of(np.concatenate([leads(16, 250), leads(40, 110, seed=1)], axis=1), 250, resolution=12)
 
 
 def few_samples(count):
@@ -116,21 +133,26 @@ def mixed_rates():
     )
 
 
+def nothing_valid():
+    return recording_of([np.full(500, MARKER)], 250, marker=MARKER)
+
+
 def long_and_slow():
     """Long enough for several sections in either mode, and at a rate that keeps it small."""
-    return synthetic_ecg(4000, 20, ("II",))
+    return synthetic_ecg(1930, 20, ("II",))
 
 
 two_leads = partial(synthetic_ecg, 30, 360)
 
 CASES = {
     "exact": (two_leads, {}),
-    "peak-error": (two_leads, {"max_error": 2}),
+    "peak-error": (two_leads, {"max_error": 1}),
+    "peak-error-large": (two_leads, {"max_error": 5}),
     "prd": (partial(synthetic_ecg, 70, 250), {"max_prd": 9}),
     "prd-tight": (two_leads, {"max_prd": 1.5}),
     "prd-and-peak-error": (two_leads, {"max_prd": 12, "max_error": 4}),
     "ratio": (two_leads, {"ratio": 20}),
-    "exact-region-peak-error": (two_leads, {"max_error": 2, "keep_exact": [(5, 8)]}),
+    "exact-region-peak-error": (two_leads, {"max_error": 1, "keep_exact": [(5, 8)]}),
     "exact-region-prd": (two_leads, {"max_prd": 10, "keep_exact": [(5, 8)]}),
     "twelve-leads": (twelve_leads, {}),
     "twelve-leads-peak-error": (twelve_leads, {"max_error": 1}),
@@ -143,17 +165,23 @@ CASES = {
     "lattices-peak-error": (lattices, {"max_error": 9}),
     "flat": (flat_stretches, {}),
     "flat-prd": (flat_stretches, {"max_prd": 20}),
+    "flat-prd-and-peak-error": (flat_stretches, {"max_prd": 15, "max_error": 3}),
     "noise": (noise, {}),
     "noise-prd": (noise, {"max_prd": 30, "keep_exact": [(1, 1.2)]}),
+    "full-scale": (full_scale, {}),
+    "full-scale-prd": (full_scale, {"max_prd": 10}),
     "spikes": (spikes, {}),
     "spikes-ratio": (spikes, {"ratio": 12}),
     "hum-prd": (hum, {"max_prd": 8}),
     "changing-beats": (changing_beats, {}),
     "changing-beats-prd": (changing_beats, {"max_prd": 10}),
+    "racing": (racing, {}),
+    "racing-prd": (racing, {"max_prd": 10}),
     "one-sample": (partial(few_samples, 1), {}),
     "few-samples-prd": (partial(few_samples, 40), {"max_prd": 30}),
     "mixed-rates": (mixed_rates, {}),
     "mixed-rates-prd": (mixed_rates, {"max_prd": 10}),
+    "nothing-valid": (nothing_valid, {}),
     "sections": (long_and_slow, {"max_error": 3}),
     "sections-prd": (long_and_slow, {"max_prd": 30}),
 }

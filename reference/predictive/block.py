@@ -10,6 +10,7 @@ from reference.predictive.samples import Rows, read_derived, read_predicted
 
 class Predictive:
     def __init__(self, model: bytes, channels: int, length: int) -> None:
+        self.streams = {"predictive"}
         self.sections, self.lattices = read_header(model, channels, length)
         self.plans = {section.start: read_section(section.data, channels) for section in self.sections}
 

@@ -13,6 +13,7 @@ from reference.transform.reader import Reader
 
 class Transform:
     def __init__(self, model: bytes, channels: int, length: int) -> None:
+        self.streams = {"coefficients"}
         self.sections = read_model(model, channels, length)
 
     def decode(self, block: Block) -> list[list[int]]:
