@@ -29,7 +29,7 @@ def run(installed, folder, code, **variables):
     environment = {
         name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     }
-    environment |= {"PYTHONPATH": str(installed), **variables}
+    environment |= {"PYTHONPATH": str(installed), "PYTHONDONTWRITEBYTECODE": "1", **variables}
     code = f"import ecgarchive; assert ecgarchive.__file__.startswith({str(installed)!r})\n{code}"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
@@ -49,7 +49,7 @@ def test_the_wheel_has_its_data_and_makes_an_archive(installed, tmp_path):
 
 def test_compiled_code_is_cached_where_neither_install_nor_home_can_be_written(installed, tmp_path):
     # Files where the folders would go stop root too, which permissions would not.
-    (installed / "ecgarchive" / "codecs" / "__pycache__").touch()
+    (installed / "ecgarchive" / "__pycache__").touch()
     (tmp_path / "home").touch()
     code = "from ecgarchive.codecs.arithmetic import new_coder; new_coder()"
     first, second = (

@@ -109,7 +109,6 @@ def lost_entries(repository: Repository, history: History, problems: list[Proble
             yield {"action": "protect", "adopted": True, "parity": parity}
         yield {
             "action": "adopt",
-            "adopted": True,
             "record": key,
             "suffix": custody.suffix
             if custody

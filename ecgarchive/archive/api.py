@@ -288,7 +288,9 @@ class Archive:
         """
         criterion = search.Criterion(label, text, rhythm, rate_above, rate_below, pause)
         chosen = search.make_filter(id=record_id, patient=patient, start=start, stop=stop)
-        return _limited(search.find(self._repository, criterion, chosen, source, after), limit)
+        return _limited(
+            search.find(self._repository, criterion, chosen, source, after, min(limit or PAGE, PAGE)), limit
+        )
 
     def annotators(self, record_id: str) -> dict[str, dict[str, int]]:
         """For each source of beats and annotations, the count of each label."""

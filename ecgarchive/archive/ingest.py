@@ -79,6 +79,7 @@ class _Ingest:
                 "Leave those options out, or use `ecgarchive recompress` to change the whole record."
             )
         self.codec, self.bound = target.codec, target.bound
+        self.name = target.id.removesuffix(custody_of(target).suffix)
 
     def run(self) -> Record:
         placement, refusal = Placement(Fraction(0), (0,) * len(self.info.channels)), None
@@ -130,7 +131,8 @@ class _Ingest:
     def _check_intact(self, record: Record) -> None:
         """Whoever is told that a file is stored may delete it."""
         for file in custody_of(record).containers:
-            if sha256(self.repository.store.read(file.name) or b"") != file.sha256:
+            damaged = sha256(self.repository.store.read(file.name) or b"") != file.sha256
+            if damaged and self.repository.keeps(custody_of(record).key, file):
                 raise DamageError(
                     f"The same content is stored as record {record.id!r}, but that record is damaged. "
                     "Keep this "
@@ -168,7 +170,7 @@ class _Ingest:
         owner = self.target or info
         identity: dict[str, Any] = {
             "key": key,
-            "name": self.target.id if self.target else self.name,
+            "name": self.name,
             "patient": owner.patient,
         }
         identity["start"] = owner.start and owner.start.isoformat()

@@ -20,9 +20,9 @@ from ecgarchive.archive.problems import Problem
 from ecgarchive.archive.repository import INDEX, Repository, Transaction
 from ecgarchive.archive.storage.folder import sync_folder
 from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, make_entry
-from ecgarchive.archive.storage.store import FILES, storage_errors
+from ecgarchive.archive.storage.store import FILES, LogConflict, storage_errors
 from ecgarchive.archive.verify import listed_records
-from ecgarchive.errors import DamageError
+from ecgarchive.errors import DamageError, StorageError
 from ecgarchive.index import records
 from ecgarchive.index.connection import Connection
 from ecgarchive.index.database import Database, reset_tables
@@ -72,7 +72,10 @@ def rebuild_index(repository: Repository, accept_log_damage: bool) -> Reindexing
 
 def _append(repository: Repository, history: History, fields: Entry) -> None:
     head = history.scan.head._replace(number=history.scan.highest)
-    repository.store.append_log(history.scan.end, make_entry(head, repository.user, fields)[1])
+    try:
+        repository.store.append_log(history.scan.end, make_entry(head, repository.user, fields)[1])
+    except LogConflict:
+        raise StorageError("Another machine wrote to the log meanwhile. Run the command again.") from None
     history.read()
 
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecgarchive.annotations import BEAT_LABELS, COMMENT_LABEL, DETECTED, NORMAL_LABEL
 from ecgarchive.archive.catalog.beat_summary import index_text
@@ -15,9 +15,13 @@ from ecgarchive.archive.catalog.record import Record, rows_of_record
 from ecgarchive.archive.repository import PAGE, Repository
 from ecgarchive.codecs.registry import find_codec
 from ecgarchive.errors import NotFoundError, UsageError
-from ecgarchive.index import beats, search
+from ecgarchive.index import beats
 from ecgarchive.index.records import Filter, Row
 from ecgarchive.times import MICROSECONDS, Time, clock_at, now, parse_clock, parse_duration
+
+if TYPE_CHECKING:
+    # Imported where it is used, so that commands which only read never load SQLAlchemy.
+    from ecgarchive.index.search import Search
 
 # A beat's range runs from before its P wave to the end of its T wave.
 _BEFORE_BEAT, _AFTER_BEAT = 0.25, 0.45
@@ -84,7 +88,9 @@ class Criterion:
     rate_below: float | None = None
     pause: Time | None = None
 
-    def search(self) -> tuple[str, search.Search]:
+    def search(self) -> tuple[str, Search]:
+        from ecgarchive.index import search
+
         rates = [rate for rate in (self.rate_above, self.rate_below) if rate is not None]
         if (
             sum(each is not None for each in (self.label, self.text, self.rhythm, self.pause)) + bool(rates)
@@ -117,6 +123,8 @@ def find(
     after: str | None,
     page_size: int = PAGE,
 ) -> Iterator[Episode]:
+    from ecgarchive.index import search
+
     kind, query = criterion.search()
     place = _parse_cursor(after, len(query.order))
     if chosen.id is not None:
@@ -277,6 +285,8 @@ class Statistics:
 
 
 def statistics(repository: Repository, older_than: Time) -> Statistics:
+    from ecgarchive.index import search
+
     due_before = max(0, int(now().timestamp() - parse_duration(older_than)))
     with repository.database.reading() as connection:
         rows, patients = search.totals(connection, due_before), search.patient_count(connection)

@@ -227,5 +227,7 @@ def log(
 
 def _detail(entry: dict[str, Any]) -> str | None:
     words = [entry[name] for name in ("codec", "bound", "retain_until", "damage") if name in entry]
-    words += [*entry.get("corrected", ()), *["found by reindex"] * entry.get("adopted", False)]
+    words += [*entry.get("corrected", ())]
+    if "others" in entry:
+        words.append(f"and {counted(len(entry['others']), 'more record')}")
     return ", ".join(words + [f"{entry.get('parity')}% parity"] * ("parity" in entry)) or None

@@ -3,12 +3,9 @@
 Run as a script, this is the child process that decodes and damages the cases in a file.
 """
 
-import os
 import pickle
 import re
-import subprocess
 import sys
-import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -23,7 +20,7 @@ from ecgarchive.codecs.beat_predictive.tables import CENTRES, SCALES, SHAPES, ba
 from ecgarchive.errors import DamageError
 from tests.codecs.contract import ecg, hard_signals, make_group
 from tests.codecs.fuzzing import damaged
-from tests.support import ROOT
+from tests.support import CHECKED, ROOT, run_python
 
 
 @cache
@@ -108,19 +105,12 @@ def decode_and_damage(encoded, expected, rounds):
 
 
 @pytest.mark.parametrize(
-    ("setting", "value", "rounds"),
-    [("NUMBA_DISABLE_JIT", "1", 0), ("NUMBA_CPU_NAME", "generic", 0), ("NUMBA_BOUNDSCHECK", "1", 1500)],
+    ("settings", "rounds"),
+    [({"NUMBA_DISABLE_JIT": "1"}, 0), ({"NUMBA_CPU_NAME": "generic"}, 0), (CHECKED, 1500)],
 )
-def test_decoding_is_the_same_everywhere_and_survives_damage(setting, value, rounds, tmp_path, pytestconfig):
+def test_decoding_is_the_same_everywhere_and_survives_damage(settings, rounds, tmp_path):
     (tmp_path / "cases").write_bytes(pickle.dumps(cases()))
-    kept = getattr(pytestconfig, "cache", None)
-    # numba would not notice a change to a kernel that another file's kernels call.
-    sources = sorted((ROOT / "ecgarchive/codecs/beat_predictive").glob("*.py"))
-    version = zlib.crc32(b"".join(path.read_bytes() for path in sources))
-    folder = kept.mkdir(f"beat-predictive-{setting}-{version}") if kept else tmp_path
-    settings = os.environ | {setting: value, "NUMBA_CACHE_DIR": str(folder)}
-    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "tests.codecs." + Path(__file__).stem]
-    subprocess.run([*command, tmp_path / "cases", str(rounds)], env=settings, cwd=ROOT, check=True)
+    run_python("-m", "tests.codecs." + Path(__file__).stem, tmp_path / "cases", rounds, **settings)
 
 
 @pytest.mark.parametrize(

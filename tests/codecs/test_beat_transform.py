@@ -14,7 +14,7 @@ from ecgarchive.codecs.interface import Signal
 from ecgarchive.errors import DamageError
 from ecgarchive.synthetic import TWELVE_LEADS, synthetic_ecg
 from tests.codecs.contract import NO_BEATS, hard_signals, make_group, round_trip
-from tests.codecs.test_decoding import checked_cache, run_python  # noqa: F401
+from tests.support import CHECKED, run_python
 
 
 def signal_of(samples, beats=NO_BEATS, rate=360, span=60):
@@ -201,9 +201,8 @@ def test_the_interpreter_agrees_and_survives_damage(case):
     run_python("-W", "error::RuntimeWarning", "-m", "tests.codecs.fuzzing", case, 9, NUMBA_DISABLE_JIT="1")
 
 
-def test_a_generic_processor_agrees_and_damage_stays_in_bounds(case, checked_cache):  # noqa: F811
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(checked_cache)}
-    run_python("-m", "tests.codecs.fuzzing", case, 1500, **settings)
+def test_a_generic_processor_agrees_and_damage_stays_in_bounds(case):
+    run_python("-m", "tests.codecs.fuzzing", case, 1500, **CHECKED)
 
 
 def test_set_2_is_8_percent_better_than_the_paper_at_ratio_20(data):

@@ -1,10 +1,6 @@
 """Decoders give the same integers however they are run, and survive any bytes."""
 
-import hashlib
-import os
 import pickle
-import subprocess
-import sys
 
 import pytest
 
@@ -14,20 +10,7 @@ from ecgarchive.codecs.guarantees import encode_groups
 from ecgarchive.codecs.registry import CODECS
 from ecgarchive.errors import DamageError, UsageError, VersionError
 from tests.codecs.contract import decoder_of, ecg, everything_at_once, hard_signals, make_group, round_trip
-from tests.support import ROOT
-
-
-def run_python(*arguments, **environment):
-    result = subprocess.run(
-        [sys.executable, "-W", "error::RuntimeWarning", *map(str, arguments)],
-        cwd=ROOT,
-        env=os.environ | environment,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout
+from tests.support import CHECKED, run_python
 
 
 @pytest.fixture(scope="module", params=CODECS)
@@ -40,18 +23,8 @@ def cases(request, tmp_path_factory):
     return path
 
 
-@pytest.fixture(scope="module")
-def checked_cache(request):
-    """A cache for kernels with bounds checks, kept between runs until a codec's source changes."""
-    sources = b"".join(path.read_bytes() for path in sorted((ROOT / "ecgarchive/codecs").rglob("*.py")))
-    if not hasattr(request.config, "cache"):
-        return request.getfixturevalue("tmp_path_factory").mktemp("numba")
-    return request.config.cache.mkdir(f"numba-{hashlib.sha256(sources).hexdigest()[:12]}")
-
-
-def test_a_generic_processor_agrees_and_damage_stays_in_bounds(cases, checked_cache):
-    settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(checked_cache)}
-    run_python("-m", "tests.codecs.fuzzing", cases, 200, **settings)
+def test_a_generic_processor_agrees_and_damage_stays_in_bounds(cases):
+    run_python("-m", "tests.codecs.fuzzing", cases, 200, **CHECKED)
 
 
 def test_the_interpreter_agrees(cases):

@@ -1,4 +1,6 @@
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from datetime import datetime, timedelta
 
@@ -79,3 +81,10 @@ def test_filters_by_time_choose_the_same_records_either_way(vault, monkeypatch, 
 def test_a_limit_past_any_integer_is_no_error(vault):
     store(vault, 0)
     assert len(vault.records(max_error=10**30)) == 1
+
+
+def test_reading_a_sqlite_archive_does_not_load_sqlalchemy(tmp_path):
+    with ecgarchive.init(tmp_path) as archive:
+        store(archive, 0)
+    script = "import sys; sys.modules['sqlalchemy'] = None; from ecgarchive.cli import main; main()"
+    subprocess.run([sys.executable, "-c", script, "read", tmp_path, "r0"], check=True, capture_output=True)

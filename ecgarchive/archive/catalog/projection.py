@@ -16,6 +16,7 @@ from typing import Any
 from ecgarchive.archive.catalog import beat_summary
 from ecgarchive.archive.catalog.beat_summary import index_text
 from ecgarchive.archive.catalog.custody import Custody, StoredFile
+from ecgarchive.archive.parts.documents import Measures
 from ecgarchive.archive.parts.part import Part, PartChannel
 from ecgarchive.archive.storage.store import Store, sha256
 from ecgarchive.errors import DamageError
@@ -58,9 +59,12 @@ class Projection:
         record["duration"] = max(record["duration"], file.stop)
         with suppress(DamageError):
             if part is not None:
+                # Read first, so that a part whose errors are unknown never shows as having none.
+                measures = part.measures
                 self._add_manifest(part, parts[-1])
+                if measures:
+                    self._add_measures(measures)
                 self._add_annotations(part, parts[-1], gap)
-                self._add_measures(part)
                 return
         self.unreadable.append(file)
         beat_summary.add_part(self.beats, [], [])
@@ -97,10 +101,8 @@ class Projection:
         row["first_label"], row["last_label"] = label_span(part) or (row["start"], row["stop"])
         beat_summary.add_part(self.beats, annotators, gap + blind)
 
-    def _add_measures(self, part: Part) -> None:
-        if part.measures is None:
-            return
-        for row, measured in zip(self.rows.channels, part.measures.channels, strict=True):
+    def _add_measures(self, measures: Measures) -> None:
+        for row, measured in zip(self.rows.channels, measures.channels, strict=True):
             errors = reduce(Errors.joined, measured.spans, Errors(*json.loads(row["error_sums"] or "[]")))
             prd = errors.prd(self.rows.record["prd_kind"])
             row |= {"peak_error": errors.peak, "prd": prd if math.isfinite(prd) else None}
