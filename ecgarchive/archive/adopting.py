@@ -106,7 +106,7 @@ def lost_entries(repository: Repository, history: History, problems: list[Proble
         first = containers[0]
         parity = parity_percent(read_if_possible(store, parity_name(first.name)) or b"", first.size)
         if parity and not history.parity:
-            yield {"action": "protect", "adopted": True, "parity": parity}
+            yield {"action": "protect", "parity": parity}
         yield {
             "action": "adopt",
             "record": key,

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
+import sys
 from collections.abc import Callable
 from typing import Annotated
 
@@ -68,4 +71,10 @@ def _start(
 
 
 def main() -> None:
+    # Most of a short command is spent importing, which leaves no garbage worth looking for, now or at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if sys.argv[1:] and sys.argv[1] in _COMMANDS and sys.argv[1] != "demo":
+        # typer would prepare the options of every command.
+        app.registered_commands = [each for each in app.registered_commands if each.name == sys.argv[1]]
     app(prog_name="ecgarchive")

@@ -21,6 +21,8 @@ _NEARLY_EXACT_STEP = 4.0
 # Transforms win at low rates and prediction at high ones. In bits a sample, the other mode is tried as well
 # above these rates of a transform, without and with a residual layer, and below this rate of a prediction.
 _HIGH_RATE, _HIGH_RATE_WITH_RESIDUAL, _LOW_RATE = 1.5, 0.7, 1.3
+# Under a smaller peak error a transform gains too little to pay for its slower ingest and windows.
+_WIDE_TOLERANCE = 3
 
 
 def encode_groups(codec: str, groups: Sequence[Group], max_bytes: int | None = None) -> list[Encoded]:
@@ -74,7 +76,7 @@ def _encode_bounded(codec: Codec, subject: Subject) -> Encoded:
 
     if subject.allowance is None:
         encoded, other = encode(PREDICTIVE), TRANSFORM
-        doubtful = _rate([subject], [encoded]) < _LOW_RATE
+        doubtful = subject.tolerances.max() >= _WIDE_TOLERANCE and _rate([subject], [encoded]) < _LOW_RATE
     else:
         encoded, other = encode(TRANSFORM), PREDICTIVE
         doubtful = _prediction_may_win([subject], [encoded])
