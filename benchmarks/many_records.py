@@ -19,6 +19,8 @@ from ecgarchive.formats import export
 
 _STAGES = 5
 _FLAC_CHANNELS = 8
+_SAMPLE = 1000
+"""Records that the peer and a single job are timed on. Two jobs take them all."""
 
 
 def write_sources(folder: Path, count: int) -> list[Path]:
@@ -46,7 +48,7 @@ def copy_as_flac(paths: list[Path], folder: Path) -> None:
             (folder / f"{path.stem}-{first}.flac").write_bytes(flac_encode(leads, record.fs))
 
 
-def ingest(sources: Path, count: int, vault: Path, jobs: int) -> list[tuple[int, float, float]]:
+def ingest(sources: Path | list[Path], count: int, vault: Path, jobs: int) -> list[tuple[int, float, float]]:
     """After each stage: records, seconds, and resident megabytes of all the processes."""
     ends = {count * stage // _STAGES for stage in range(1, _STAGES + 1)}
     process, stages, began = psutil.Process(), [], time.perf_counter()
@@ -69,14 +71,13 @@ def main() -> None:
             for path in paths[: len(headers("resting"))]:
                 archive.ingest(path)
         (folder / "flac").mkdir()
-        peer = count / seconds(lambda: copy_as_flac(paths, folder / "flac"))
+        some = paths[:_SAMPLE]
+        peer = len(some) / seconds(lambda: copy_as_flac(some, folder / "flac"))
         measured = {}
-        for jobs in (1, 2):
+        for jobs, sources, number in ((1, some, len(some)), (2, paths[0].parent, count)):
             # In a new process, so that the memory is ingest's alone, and its start is among the times.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                measured[jobs] = pool.submit(
-                    ingest, paths[0].parent, count, folder / f"{jobs}", jobs
-                ).result()
+                measured[jobs] = pool.submit(ingest, sources, number, folder / f"{jobs}", jobs).result()
     rows = [
         (
             jobs,
@@ -90,7 +91,7 @@ def main() -> None:
     print_table(
         f"{count:,} resting ECGs on {machine()}", ("Jobs", "Records", "Records/s", "Memory, MB"), rows
     )
-    rates = {jobs: count / stages[-1][1] for jobs, stages in measured.items()}
+    rates = {jobs: stages[-1][0] / stages[-1][1] for jobs, stages in measured.items()}
     print_table(
         "Against reading with wfdb and writing FLAC, in one process",
         ("Jobs", "Records/s", "wfdb and FLAC, records/s", "Share", "Target"),
