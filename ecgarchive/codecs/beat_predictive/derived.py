@@ -23,7 +23,6 @@ from ecgarchive.codecs.beat_predictive.workspace import (
     Coded,
     Lead,
     Workspace,
-    coded_places,
 )
 from ecgarchive.codecs.beat_predictive.writing import Writer
 
@@ -52,14 +51,14 @@ def code_derived(space: Workspace, lead: Lead, pivot: int) -> Coded | None:
     details = Writer()
     details.numbers(int(plan[at.BASE]), pivot)
     details.sequence(plan[at.MIX : at.MIX + lead.channel])
-    details.sequence(np.diff(choice.grades, prepend=0))
+    details.changes(choice.grades)
     details.sequence(choice.centres - usual_centres())
     return Coded(plan, details, stretches, bins, residuals, contexts, choice)
 
 
 def _moments(columns: Reals) -> tuple[Reals, Reals]:
     """The means and the covariances of the earlier channels and, last, this one."""
-    means = columns.mean(axis=1)
+    means = columns.sum(axis=1) / columns.shape[1]
     columns -= means[:, None]
     sums = np.einsum("it,jt->ij", columns, columns) / columns.shape[1]
     # Channels that are exact mixes of others would make the matrix singular.
@@ -68,17 +67,19 @@ def _moments(columns: Reals) -> tuple[Reals, Reals]:
 
 
 def _looks_derived(space: Workspace, lead: Lead) -> bool:
-    places = coded_places(lead.excerpts(_GLANCE, 1))
+    places = lead.sampled_places(_GLANCE)
     columns = np.array([row[places] for row in space.points], dtype=np.float64)
-    variance = _regress(_moments(columns)[1], list(range(lead.channel)))[1]
+    sums = _moments(columns)[1]
+    variance = float(sums[-1, -1] - np.linalg.solve(sums[:-1, :-1], sums[:-1, -1]) @ sums[:-1, -1])
     bends = np.sort(np.abs(2 * lead.points[places] - lead.points[places - 1] - lead.points[places + 1]))
     return variance < max(float(bends[bends.size // 2]) ** 2 / 4, 0.4 + 0.1 * lead.width**2)
 
 
 def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
     """Drops the channels that do not pay for their weight, then rounds the weights as far as pays."""
-    places = coded_places(lead.excerpts(_STUDY, 1))
-    means, sums = _moments(np.vstack([space.closed_bins()[: lead.channel, places] / 2, lead.points[places]]))
+    places = lead.sampled_places(_STUDY)
+    earlier = space.closed_bins()[: lead.channel].take(places, axis=1) / 2
+    means, sums = _moments(np.concatenate([earlier, lead.points[None, places]]))
 
     def bits(variance: float) -> float:
         return places.size / 2 * math.log2(max(variance, 0) + _VARIANCE_FLOOR * lead.width**2)
@@ -95,7 +96,9 @@ def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
     counts = np.rint(weights / units).clip(-at.MIX_LIMIT, at.MIX_LIMIT)
     misses = counts * units - weights
     variances = variance + np.einsum("pi,ij,pj->p", misses, own, misses)
-    precision = int(np.argmin([bits(each) + place * lead.channel for place, each in enumerate(variances)]))
+    precision = int(
+        np.argmin([bits(each) + place * lead.channel for place, each in enumerate(variances.tolist())])
+    )
     plan[at.MIX :][kept] = counts[precision]
     # The shift in `mix_channels` rounds down, by half a sixteenth on average.
     base = 16 * (means[-1] - counts[precision] @ means[kept] / (1 << precision)) + 0.5 * (precision > 3)
@@ -104,7 +107,7 @@ def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
 
 def _regress(sums: Reals, kept: list[int]) -> tuple[Reals, float, Reals]:
     """The weights of the kept channels, the variance that they leave, and their own covariances."""
-    own, aims = sums[kept][:, kept], sums[kept, -1]
+    own, aims = sums.take(kept, axis=0).take(kept, axis=1), sums[:, -1].take(kept)
     weights = np.linalg.solve(own, aims).astype(np.float64)
     return weights, float(sums[-1, -1] - weights @ aims), own
 

@@ -98,10 +98,10 @@ class PredictiveEncoder:
 
     def _choose_lattice(self, lattices: list[Lattice], errors: Integers) -> tuple[Lattice, Integers]:
         """The one whose bins cover most values, and their width in points for each span."""
-        distinct, which = np.unique(errors, return_inverse=True)
-        lengths, options = np.diff(self._signal.spans), []
+        allowed, lengths, options = errors.tolist(), np.diff(self._signal.spans), []
         for lattice in lattices:
-            widths = np.array([lattice.width(error) for error in distinct.tolist()])[which]
+            by_error = {error: lattice.width(error) for error in set(allowed)}
+            widths = np.array([by_error[error] for error in allowed])
             saved = (
                 lengths @ (np.log2(widths * lattice.spacing) + _EXACT_BONUS * (widths == 1)) - lattice.bits
             )

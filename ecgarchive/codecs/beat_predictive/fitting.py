@@ -31,6 +31,11 @@ _ROUGH, _FINE = (10, 400), (32, 640)
 """The number and the length of the excerpts that the early and the later passes run over."""
 _ROUGH_ROWS, _FINE_ROWS = 1400, 4000
 """Samples from which each set of weights is fitted."""
+_SHORT = 1 << 14
+"""In an exact section of fewer samples, further rounds would double the time to save about 1% of the size."""
+_SHORT_ROWS, _SHORT_REFERENCES = 2500, 4
+_SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN = (57, 9, 1, 20), 5
+"""About what fitting them gives for resting ECGs. The choice of laws makes up for much of a misfit."""
 _SET_SHARES = (0.6, 0.9)
 """Of the samples, those below each threshold."""
 _BIN_NOISE = 0.15
@@ -84,7 +89,22 @@ class Fit:
             lay_templates(rebuilt, beats.quarters, beats.classes, beats.peak, time - 2, track)
         self._attend(lead.excerpts(*_ROUGH))
         self._run()
-        self._choose_references()
+        if lead.width == 1 and self._space.row_length < _SHORT:
+            self._choose_references(_SHORT_REFERENCES)
+            self._fit_weights(_SHORT_ROWS, ())
+            self._plan[_GAIN_FIELDS] = *_SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN if self._earlier else 0
+        else:
+            self._choose_references(at.MOST_REFERENCES)
+            self._fit_in_rounds()
+        self._stretches, self._notes = lead.with_levels(lead.stretches, self._plan[at.BASE]), _NO_NOTES
+        self._run()
+        choice = choose_by_grade(self._residuals, self._grades)
+        details = self._describe(choice)
+        templates.write(details)
+        return Coded(self._plan, details, self._stretches, self._bins, self._residuals, self._grades, choice)
+
+    def _fit_in_rounds(self) -> None:
+        lead = self._lead
         # Under a peak error the history depends on the weights, so they need more rounds to settle.
         for _ in range(1 if lead.width == 1 else 3):
             self._fit_weights(_ROUGH_ROWS, ())
@@ -98,12 +118,6 @@ class Fit:
             self._fit_gains()
             self._run()
             self._fit_weights(_FINE_ROWS, _SET_SHARES)
-        self._stretches, self._notes = lead.with_levels(lead.stretches, self._plan[at.BASE]), _NO_NOTES
-        self._run()
-        choice = choose_by_grade(self._residuals, self._grades)
-        details = self._describe(choice)
-        templates.write(details)
-        return Coded(self._plan, details, self._stretches, self._bins, self._residuals, self._grades, choice)
 
     def _attend(self, stretches: Integers) -> None:
         """Sets the stretches that the next passes run over."""
@@ -119,13 +133,13 @@ class Fit:
             space.sizes, self._track, self._bins, self._residuals, self._grades, self._notes,
         )  # fmt: skip
 
-    def _choose_references(self) -> None:
+    def _choose_references(self, most: int) -> None:
         """The earlier channels whose changes are most like this one's; the likest is also the neighbour."""
         if not self._earlier:
             return
-        signs = np.sign(self._space.history[: self._lead.channel + 1, self._places[::3]])
+        signs = np.sign(self._space.history[: self._lead.channel + 1].take(self._places[::3], axis=1))
         likeness = np.abs((signs[self._earlier] * signs[-1]).sum(axis=1))
-        likest = np.argsort(-likeness, kind="stable")[: at.MOST_REFERENCES]
+        likest = np.argsort(-likeness, kind="stable")[:most]
         self._references = sorted(self._earlier[index] for index in likest)
         self._plan[at.REFERENCES] = sum(1 << other for other in self._references)
         self._plan[at.NEIGHBOUR] = self._earlier[likest[0]]
@@ -135,10 +149,15 @@ class Fit:
         """Fits one set of weights, or as many as pay for the ranges of grades that the shares give."""
         plan, space, misses = self._plan, self._space, self._notes[note.MISS]
         slots, _ = _taps(int(plan[at.OWN_WINDOWS]), len(self._references))
-        offsets = np.append((-1, -2), plan[at.STARTS : at.LEANS, None] + np.arange(WINDOW))[slots]
+        offsets = np.concatenate([(-1, -2), (plan[at.STARTS : at.LEANS, None] + np.arange(WINDOW)).ravel()])[
+            slots
+        ]
         offsets += self._lead.channel * space.row_length
         # A sample's weights are chosen by the grade of the one before.
-        grades, stride = np.roll(self._grades[self._places], 1), 1 + 2 * (misses.size >> 13)
+        grades, stride = (
+            self._grades.take(np.concatenate([self._places[-1:], self._places[:-1]])),
+            1 + 2 * (misses.size >> 13),
+        )
         counts = np.bincount(grades[::stride], minlength=GRADES)
         # Each grade's usual miss; a rare grade borrows from its neighbours.
         usual = np.convolve(np.bincount(grades[::stride], np.abs(misses[::stride]), GRADES), _BLUR, "same")
@@ -158,8 +177,10 @@ class Fit:
             ]
             share = self._lead.coded_samples / misses.size * members.size / max(rows.size, 1)
             # Student's t law makes an outlier count for less.
-            scales = np.sqrt(7 * share / (8 * variances[grades[rows]] + np.square(misses[rows], dtype=float)))
-            wanted = self._notes[note.WANTED, rows]
+            scales = np.sqrt(
+                7 * share / (8 * variances.take(grades[rows]) + np.square(misses[rows], dtype=float))
+            )
+            wanted = self._notes[note.WANTED].take(rows)
             parts.append(products(space.history.ravel(), offsets, self._places[rows], wanted, scales))
         if self._lead.width > 1 and self._parts:
             # What is fitted to one trajectory of the closed loop can be unstable on the one that it causes.
@@ -226,7 +247,7 @@ class Fit:
         counts = np.zeros((len(self._solutions), own + WINDOW * references), dtype=np.int64)
         counts[:, _taps(int(plan[at.OWN_WINDOWS]), references)[1]] = [each.counts for each in self._solutions]
         others = counts[:, own:].reshape(len(counts), WINDOW, references)
-        used = np.count_nonzero(others, axis=(0, 1)) > 0
+        used = others.any(axis=(0, 1))
         last_lag = counts[:, :own].nonzero()[1].max(initial=0) + 1
         plan[at.OWN_WINDOWS] = max(1, -((at.NEAR_TAPS - last_lag) // WINDOW))
         plan[at.REFERENCES] = sum(
@@ -243,5 +264,5 @@ class Fit:
                 details.numbers(int(plan[at.LEANS + which]))
         offsets = (choice.grades - np.arange(GRADES))[choice.lowest : choice.highest + 1]
         details.numbers(choice.lowest)
-        details.sequence(np.diff(offsets, prepend=0))
+        details.changes(offsets)
         return details

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
-from ecgarchive.codecs.beat_predictive.machine import entry, keep_small, unsigned
+from ecgarchive.codecs.beat_predictive.machine import entry, keep_small, signed, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.writing import Writer
 
@@ -41,9 +43,11 @@ class Lattice:
     def spacing(self) -> float:
         return self.step / (1 << self.precision)
 
-    @property
+    @cached_property
     def bits(self) -> float:
         """Roughly what it costs to store, beyond the plain integers."""
+        if not np.count_nonzero(self.slips):
+            return 4 * self.precision
         sizes = np.abs(self.slips[self.slips != 0])
         each = np.log2(1 + sizes).sum() + sizes.size * (1 + np.log2((self.top + 2) / (sizes.size + 1)))
         return float(each) + 4 * self.precision
@@ -57,9 +61,8 @@ class Lattice:
         least, most = int(self.table[0]), int(self.table[-1])
         if most - least > 4 * values.size:
             return np.searchsorted(self.table, values)
-        return np.repeat(np.arange(self.top + 1), np.diff(self.table, prepend=least - 1))[
-            values - self.table[0]
-        ]
+        runs = self.table - np.concatenate([[least - 1], self.table[:-1]])
+        return np.arange(self.top + 1).repeat(runs).take(values - self.table[0])
 
     def zero(self) -> int:
         """The first point whose value is not negative."""
@@ -94,27 +97,43 @@ def find_lattices(samples: NDArray[np.int32]) -> list[Lattice]:
     if divisor > 1:
         found.append(Lattice(lowest, (highest - lowest) // divisor, divisor))
     values, counts = _values_used(samples, lowest, highest)
-    gaps = np.diff(values)
+    gaps = values[1:] - values[:-1]
     weights = np.minimum(counts[:-1], counts[1:])
     common = weights >= _COMMON
-    if common.sum() < _COMMON:
+    ranked = np.sort(gaps[common])
+    if ranked.size < _COMMON:
         return found
-    usual = np.median(gaps[common])
+    usual = int(ranked[ranked.size // 2] + ranked[(ranked.size - 1) // 2]) / 2
     single = common & (gaps <= max(1.7 * usual, usual + 1))
-    step = float(np.average(gaps[single], weights=np.sqrt(weights[single])))
+    trust = np.sqrt(weights[single])
+    step = float((gaps[single] * trust).sum() / trust.sum())
     if step < _LEAST_STEP * divisor:
         return found
-    by_gaps = np.concatenate([[0], np.cumsum(np.where(single, 1, np.maximum(np.rint(gaps / step), 1)))])
     best, most = None, samples.size * np.log2(divisor)
-    for points in (_follow_line(values, int(np.argmax(weights * single)), step), by_gaps.astype(np.int64)):
+    for points in _numberings(values, weights, single, step):
         if points[-1] < at.MOST_CORRECTIONS and (lattice := _fit(values, points)) is not None:
             # A value's share of the range is what it no longer has to be told apart within.
-            saved = counts @ np.log2(np.gradient(values) / np.gradient(points)) - lattice.bits
+            saved = counts @ np.log2(_spans(values) / _spans(points)) - lattice.bits
             if saved > most:
                 best, most = lattice, saved
                 if np.count_nonzero(lattice.slips) <= 2:
                     break
     return found if best is None else [*found, best]
+
+
+def _numberings(
+    values: Integers, weights: Integers, single: NDArray[np.bool_], step: float
+) -> Iterator[Integers]:
+    """Each value's point: by a line through them all, then by the gaps between neighbours."""
+    yield _follow_line(values, int((weights * single).argmax()), step)
+    strides = np.where(single, 1, np.maximum(np.rint(np.diff(values) / step), 1))
+    yield np.concatenate([[0], strides.cumsum()]).astype(np.int64)
+
+
+def _spans(rising: Integers) -> Integers:
+    """From the number before each to the one after it, where there are any."""
+    padded = np.concatenate([rising[:1], rising, rising[-1:]])
+    return padded[2:] - padded[:-2]
 
 
 def _common_divisor(samples: NDArray[np.int32], lowest: int) -> int:
@@ -132,7 +151,7 @@ def _values_used(samples: NDArray[np.int32], lowest: int, highest: int) -> tuple
     if highest - lowest < _CHUNK:
         counts = np.zeros(highest - lowest + 1, dtype=np.int64)
         _count_values(samples, lowest, counts)
-        values = np.flatnonzero(counts)
+        values = counts.nonzero()[0]
         return values + lowest, counts[values]
     values = counts = np.zeros(0, dtype=np.int64)
     for start in range(0, samples.size, _CHUNK):
@@ -150,11 +169,19 @@ def _count_values(samples: NDArray[np.int32], lowest: int, counts: Integers) -> 
         counts[unsigned(samples[time] - lowest)] += 1
 
 
-def _line(points: NDArray[np.float64] | Integers, values: Integers) -> tuple[float, float]:
+@entry
+def _line(points: Integers, values: Integers) -> tuple[float, float]:
     """The slope of the least-squares line, and its value at point 0."""
-    centred = points - points.mean()
-    slope = float((centred * values).sum() / (centred * centred).sum())
-    return slope, float(values.mean() - slope * points.mean())
+    keep_small()
+    point_sum = value_sum = above = below = 0.0
+    for index in range(points.size):
+        point_sum += points[index]
+        value_sum += values[index]
+    for index in range(points.size):
+        centred = points[index] - point_sum / points.size
+        above += centred * values[index]
+        below += centred * centred
+    return above / below, (value_sum - above / below * point_sum) / points.size
 
 
 def _follow_line(values: Integers, middle: int, step: float) -> Integers:
@@ -169,15 +196,28 @@ def _follow_line(values: Integers, middle: int, step: float) -> Integers:
         strongest = np.abs(spectrum).argmax()
         step, reach = _SPECTRUM / int(turns[strongest]), _SPECTRUM / 64
         start = float(-np.angle(spectrum[strongest]) / (2 * np.pi) * step)
-    while reach < 2 * (values[-1] - values[0]):
-        near = offsets[np.abs(offsets) <= reach]
-        points = np.rint((near - start) / step)
-        if points[-1] - points[0] >= 12:
-            step, start = _line(points, near)
+    points = np.empty_like(offsets)
+    _widen(offsets, step, start, reach, points)
+    return points - points[0]
+
+
+@entry
+def _widen(offsets: Integers, step: float, start: float, reach: float, points: Integers) -> None:
+    """Refits the line as its reach doubles, then gives every offset a point of its own."""
+    keep_small()
+    while reach < 2 * (offsets[-1] - offsets[0]):
+        first = stop = signed(0)
+        while stop < offsets.size and offsets[stop] <= reach:
+            points[stop] = np.rint((offsets[stop] - start) / step)
+            first += offsets[stop] < -reach
+            stop += 1
+        if points[stop - 1] - points[first] >= 12:
+            step, start = _line(points[first:stop], offsets[first:stop])
         reach *= 2
-    ranks = np.arange(values.size)
-    rising = np.maximum.accumulate(np.rint((offsets - start) / step).astype(np.int64) - ranks) + ranks
-    return rising - rising[0]
+    for index in range(offsets.size):
+        points[index] = np.rint((offsets[index] - start) / step)
+        if index and points[index] <= points[index - 1]:
+            points[index] = points[index - 1] + 1
 
 
 def _fit(values: Integers, points: Integers) -> Lattice | None:
@@ -189,9 +229,11 @@ def _fit(values: Integers, points: Integers) -> Lattice | None:
     for lowered in (values - values[0], values - values[0] - (values < 0)):
         steps = max(round(_line(points, lowered)[0] * (1 << precision)), 9) + np.arange(-8, 9)
         phases = (lowered << precision) - steps[:, None] * points
-        best = int(np.argmin(np.ptp(phases, axis=1)))
-        spread = int(np.ptp(phases[best]))
-        middle = int(phases[best].min()) + (spread + (1 << precision)) // 2
+        least = phases.min(axis=1)
+        spreads = phases.max(axis=1) - least
+        best = spreads.argmin()
+        spread = int(spreads[best])
+        middle = int(least[best]) + (spread + (1 << precision)) // 2
         fits.append((spread, int(steps[best]), middle if spread < 2 << precision else 0))
     _, step, phase = min(fits)
     lowest, phase = int(values[0]) + (phase >> precision), phase & ((1 << precision) - 1)

@@ -144,14 +144,14 @@ def _predicted_costs() -> NDArray[np.float32]:
 def choose_by_grade(residuals: Integers, grades: NDArray[np.uint8]) -> Choice:
     """For a predicted channel: one shape and centre, and a law's grade for each grade expected."""
     costs = _context_costs(residuals, grades, GRADES, _predicted_costs())
-    seen = np.flatnonzero(costs[:, GRADES - 1])
+    seen = costs[:, GRADES - 1].nonzero()[0]
     lowest, highest = int(seen[0]), int(seen[-1])
     costs = costs[lowest : highest + 1].reshape(-1, SHAPES, 2, GRADES)
     shape, side = divmod(int(costs.min(axis=3).sum(axis=0).argmin()), 2)
     path, bits = _cheapest_path(costs[:, shape, side], 1)
     contexts = np.arange(GRADES)
-    inside = np.clip(contexts, lowest, highest)
-    chosen = np.clip(path[inside - lowest] + contexts - inside, 0, GRADES - 1)
+    inside = np.minimum(np.maximum(contexts, lowest), highest)
+    chosen = np.minimum(np.maximum(path[inside - lowest] + contexts - inside, 0), GRADES - 1)
     return Choice(shape, np.array([CENTRED + side]), chosen, bits, lowest, highest)
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive.clustering import Beats
-from ecgarchive.codecs.beat_predictive.machine import estimator, unsigned
+from ecgarchive.codecs.beat_predictive.machine import estimator, keep_small, signed, unsigned
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.regression import Floats, Reals
 from ecgarchive.codecs.beat_predictive.shapes import (
@@ -64,7 +63,7 @@ def write_beats(writer: Writer, beats: Beats) -> None:
     if beats.class_count:
         writer.numbers(beats.splits, beats.length >> beats.splits, beats.peak, beats.quarters.size)
         writer.numbers(int(beats.quarters[0]))
-        writer.sequence(np.diff(np.diff(beats.quarters), prepend=0))
+        writer.changes(np.diff(beats.quarters))
         writer.sequence((beats.classes >> 1) ^ -(beats.classes & 1))
 
 
@@ -82,7 +81,9 @@ def fit_templates(points: Integers, beats: Beats, shift: int, width: int) -> Tem
     grades = np.searchsorted(SIZES[:COARSEST_GRADE], _STEP * noise / np.sqrt(members[0]) * 0.92)
     coarser = np.rint(2 * np.log2(members[0] / members)).astype(np.int64)
     steps = SIZES[np.minimum(grades + coarser[:, None], COARSEST_GRADE)]
-    ratios = np.hstack([band[: len(means)] / steps[:, [index]] for index, band in enumerate(bands)])
+    ratios = np.concatenate(
+        [band[: len(means)] / steps[:, index, None] for index, band in enumerate(bands)], axis=1
+    )
     return Templates(grades, coarser, np.trunc(ratios + np.copysign(_ROUNDING, ratios)).astype(np.int64))
 
 
@@ -92,17 +93,27 @@ def _median_size(values: Reals) -> float:
 
 def _split(rows: Reals, splits: int) -> list[Reals]:
     """The transform that `rebuild_template` undoes: the bands of each row, from coarse to fine."""
+    rows, bands = rows.copy(), []
+    for level in range(splits):
+        _lift(rows, 1 << level)
+        bands.append(rows[:, 1 << level :: 2 << level])
+    return [rows[:, :: 1 << splits], *reversed(bands)]
 
-    def between(values: Reals, before: int) -> Reals:
-        padded = np.zeros((len(values), values.shape[1] + 3))
-        padded[:, before : before + values.shape[1]] = values
-        return (9 * (padded[:, 1:-2] + padded[:, 2:-1]) - padded[:, :-3] - padded[:, 3:]) / 16
 
-    bands = []
-    for _ in range(splits):
-        bands.append(rows[:, 1::2] - between(rows[:, ::2], 1))
-        rows = rows[:, ::2] + between(bands[-1], 2) / 2
-    return [rows, *reversed(bands)]
+@estimator
+def _lift(rows: Reals, gap: int) -> None:
+    """One level, in place, on every `gap`th value: the odd ones become detail, then the even ones smooth."""
+    keep_small()
+    length = rows.shape[1]
+    for index in range(len(rows)):
+        row = rows[index]
+        for first, share in ((gap, -1 / 16), (signed(0), 1 / 32)):
+            for place in range(first, length, 2 * gap):
+                near = row[place - gap] if place >= gap else 0.0
+                near += row[place + gap] if place + gap < length else 0.0
+                far = row[place - 3 * gap] if place >= 3 * gap else 0.0
+                far += row[place + 3 * gap] if place + 3 * gap < length else 0.0
+                row[place] += share * (9 * near - far)
 
 
 @cache
@@ -120,8 +131,8 @@ def _average(points: Integers, beats: Beats, limit: float) -> tuple[Reals, Reals
     sampled = beats.quarters[::stride] >> 2
     _add_beats(points, beats.quarters, beats.classes, beats.trust, beats.peak, limit, sums, shares)
     # The beats of each quarter of a sample were summed apart, so that each sum is moved only once.
-    moved = sliding_window_view(sums, 6, axis=2)
-    totals = np.einsum("cqtk,qk->ct", moved, _ADVANCES)
+    moved = np.einsum("cqt,qk->kct", sums, _ADVANCES)
+    totals = sum(each[:, tap : tap + beats.length] for tap, each in enumerate(moved))
     shares = shares[..., 2:-3].sum(axis=1)
     # Where few beats reach, their mean is mostly noise.
     means = totals / np.maximum(shares, 0.25 * shares.max(axis=1, keepdims=True) + 1e-30)

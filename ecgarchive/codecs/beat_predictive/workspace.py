@@ -47,6 +47,15 @@ class Lead(NamedTuple):
         some[:, STOP] = np.minimum(some[:, STOP], some[:, START] + length)
         return some
 
+    def sampled_places(self, count: int) -> Integers:
+        """So many, spread evenly over the coded samples; or all, if hardly more."""
+        if self.coded_samples <= 1.5 * count:
+            return coded_places(self.stretches)
+        stops = self.stretches[:, STOP]
+        ends = (stops - self.stretches[:, CODED]).cumsum()
+        ranks = np.arange(count) * self.coded_samples // count
+        return ranks + (stops - ends).take(ends.searchsorted(ranks, side="right"))
+
     def with_levels(self, stretches: Integers, base: int) -> Integers:
         """The stretches, each with the bin that holds its first sample, whole widths from the base."""
         stretches, firsts = stretches.copy(), self.points[stretches[:, START]]

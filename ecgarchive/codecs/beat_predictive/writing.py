@@ -39,6 +39,10 @@ class Writer:
             self._lists.append(len(self._values))
             self._values.extend(items)
 
+    def changes(self, values: Integers) -> None:
+        """A sequence of the first value and each later one less the one before."""
+        self.sequence(np.concatenate([values[:1], values[1:] - values[:-1]]))
+
     def extend(self, other: Writer) -> None:
         self._lists.extend(start + len(self._values) for start in other._lists)
         self._values.extend(other._values)
