@@ -114,6 +114,8 @@ class ChannelInfo:
 
     def cut(self, first: int, stop: int) -> ChannelInfo:
         """The description of samples first to stop, counted from 0 again."""
+        if (first, stop) == (0, self.length) and not self.recalibrations:
+            return self
         current = [c for c in self.calibrations if c.first <= max(first, 0)][-1]
         later = tuple(
             c._replace(first=c.first - first) for c in self.recalibrations if first < c.first < stop

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive import prediction as step
 from ecgarchive.codecs.beat_predictive.laws import choose_by_fraction, usual_centres
-from ecgarchive.codecs.beat_predictive.machine import entry, keep_small
+from ecgarchive.codecs.beat_predictive.machine import entry, estimator, keep_small
 from ecgarchive.codecs.beat_predictive.reading import Integers
 from ecgarchive.codecs.beat_predictive.regression import Reals
 from ecgarchive.codecs.beat_predictive.workspace import (
@@ -58,19 +58,46 @@ def code_derived(space: Workspace, lead: Lead, pivot: int) -> Coded | None:
 
 def _moments(columns: Reals) -> tuple[Reals, Reals]:
     """The means and the covariances of the earlier channels and, last, this one."""
-    means = columns.sum(axis=1) / columns.shape[1]
-    columns -= means[:, None]
-    sums = np.einsum("it,jt->ij", columns, columns) / columns.shape[1]
-    # Channels that are exact mixes of others would make the matrix singular.
-    sums.flat[:: len(sums) + 1] += 1e-13 * sums.diagonal() + 1e-6
+    means, sums = np.empty(len(columns)), np.empty((len(columns), len(columns)))
+    _find_moments(columns, means, sums)
     return means, sums
+
+
+@estimator
+def _find_moments(columns: Reals, means: Reals, sums: Reals) -> None:
+    count = columns.shape[1]
+    for row in range(len(columns)):
+        total = 0.0
+        for time in range(count):
+            total += columns[row, time]
+        means[row] = mean = total / count
+        for time in range(count):
+            columns[row, time] -= mean
+        for other in range(row + 1):
+            total = 0.0
+            for time in range(count):
+                total += columns[row, time] * columns[other, time]
+            sums[row, other] = sums[other, row] = total / count
+        # Channels that are exact mixes of others would make the matrix singular.
+        sums[row, row] += 1e-13 * sums[row, row] + 1e-6
+
+
+@entry
+def _unexplained(sums: Reals) -> float:
+    """The variance of the last channel that the others leave, by Gaussian elimination in place."""
+    keep_small()
+    for pivot in range(len(sums) - 1):
+        for row in range(pivot + 1, len(sums)):
+            share = sums[row, pivot] / sums[pivot, pivot]
+            for column in range(pivot + 1, len(sums)):
+                sums[row, column] -= share * sums[pivot, column]
+    return float(sums[-1, -1])
 
 
 def _looks_derived(space: Workspace, lead: Lead) -> bool:
     places = lead.sampled_places(_GLANCE)
     columns = np.array([row[places] for row in space.points], dtype=np.float64)
-    sums = _moments(columns)[1]
-    variance = float(sums[-1, -1] - np.linalg.solve(sums[:-1, :-1], sums[:-1, -1]) @ sums[:-1, -1])
+    variance = _unexplained(_moments(columns)[1])
     bends = np.sort(np.abs(2 * lead.points[places] - lead.points[places - 1] - lead.points[places + 1]))
     return variance < max(float(bends[bends.size // 2]) ** 2 / 4, 0.4 + 0.1 * lead.width**2)
 

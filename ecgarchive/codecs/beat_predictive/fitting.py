@@ -33,7 +33,7 @@ _ROUGH_ROWS, _FINE_ROWS = 1400, 4000
 """Samples from which each set of weights is fitted."""
 _SHORT = 1 << 14
 """In an exact section of fewer samples, further rounds would double the time to save about 1% of the size."""
-_SHORT_ROWS, _SHORT_REFERENCES = 2500, 4
+_SHORT_EXCERPTS, _SHORT_REFERENCES = (13, 150), 3
 _SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN = (57, 9, 1, 20), 5
 """About what fitting them gives for resting ECGs. The choice of laws makes up for much of a misfit."""
 _SET_SHARES = (0.6, 0.9)
@@ -87,11 +87,12 @@ class Fit:
         for time, place, length in self._space.blocks:
             track = self._track[place - 2 : place + length + 1]
             lay_templates(rebuilt, beats.quarters, beats.classes, beats.peak, time - 2, track)
-        self._attend(lead.excerpts(*_ROUGH))
+        short = lead.width == 1 and self._space.row_length < _SHORT
+        self._attend(lead.excerpts(*(_SHORT_EXCERPTS if short else _ROUGH)))
         self._run()
-        if lead.width == 1 and self._space.row_length < _SHORT:
+        if short:
             self._choose_references(_SHORT_REFERENCES)
-            self._fit_weights(_SHORT_ROWS, ())
+            self._fit_weights(_FINE_ROWS, ())
             self._plan[_GAIN_FIELDS] = *_SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN if self._earlier else 0
         else:
             self._choose_references(at.MOST_REFERENCES)
@@ -165,7 +166,7 @@ class Fit:
         variances = usual**2 + (_BIN_NOISE * self._lead.width * 16 / (1 << plan[at.SHIFT])) ** 2 + 0.1
         bounds = [
             0,
-            *(np.searchsorted(counts.cumsum(), np.multiply(shares, counts.sum())) + 1).tolist(),
+            *(int(counts.cumsum().searchsorted(share * counts.sum())) + 1 for share in shares),
             GRADES,
         ]
         parts = []

@@ -72,7 +72,7 @@ class Lattice:
     def width(self, peak_error: int) -> int:
         """The most neighbouring points whose midpoint is always within the error of them all."""
         table = self.table
-        if table is None:
+        if table is None or not peak_error:
             return min(2 * peak_error // self.step + 1, at.WIDEST_BIN)
         widths = range(1, table.size)
         return 1 + bisect_right(
@@ -227,14 +227,10 @@ def _fit(values: Integers, points: Integers) -> Lattice | None:
     fits = []
     # Values that were cut towards zero are one too high below it.
     for lowered in (values - values[0], values - values[0] - (values < 0)):
-        steps = max(round(_line(points, lowered)[0] * (1 << precision)), 9) + np.arange(-8, 9)
-        phases = (lowered << precision) - steps[:, None] * points
-        least = phases.min(axis=1)
-        spreads = phases.max(axis=1) - least
-        best = spreads.argmin()
-        spread = int(spreads[best])
-        middle = int(least[best]) + (spread + (1 << precision)) // 2
-        fits.append((spread, int(steps[best]), middle if spread < 2 << precision else 0))
+        guess = max(round(_line(points, lowered)[0] * (1 << precision)), 9)
+        spread, step, least = _tightest_step(points, lowered << precision, guess)
+        middle = least + (spread + (1 << precision)) // 2
+        fits.append((int(spread), int(step), int(middle) if spread < 2 << precision else 0))
     _, step, phase = min(fits)
     lowest, phase = int(values[0]) + (phase >> precision), phase & ((1 << precision) - 1)
     if not -(1 << 31) <= lowest < 1 << 31 or step * top > 1 << (33 + precision):
@@ -249,6 +245,21 @@ def _fit(values: Integers, points: Integers) -> Lattice | None:
             break
     chosen = min(lattices, key=lambda lattice: lattice.bits)
     return chosen if np.abs(chosen.slips).max() < 1 << 32 else None
+
+
+@entry
+def _tightest_step(points: Integers, values: Integers, guess: int) -> tuple[int, int, int]:
+    """The least spread of the phases for a step near the guess, that step, and its lowest phase."""
+    keep_small()
+    best = signed(1 << 62), guess, signed(0)
+    for step in range(guess - 8, guess + 9):
+        least = most = values[0] - step * points[0]
+        for index in range(points.size):
+            phase = values[index] - step * points[index]
+            least, most = min(least, phase), max(most, phase)
+        if most - least < best[0]:
+            best = most - least, step, least
+    return best
 
 
 @entry

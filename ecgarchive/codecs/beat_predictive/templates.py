@@ -88,7 +88,9 @@ def fit_templates(points: Integers, beats: Beats, shift: int, width: int) -> Tem
 
 
 def _median_size(values: Reals) -> float:
-    return float(np.partition(np.abs(values).ravel(), values.size // 2)[values.size // 2])
+    sizes = np.abs(values).ravel()
+    sizes.partition(sizes.size // 2)
+    return float(sizes[sizes.size // 2])
 
 
 def _split(rows: Reals, splits: int) -> list[Reals]:
