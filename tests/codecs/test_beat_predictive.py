@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecgarchive.channels import INT32_MAX, INT32_MIN
-from ecgarchive.codecs.beat_predictive import METHOD
+from ecgarchive.codecs.beat_predictive import METHOD, fitting
 from ecgarchive.codecs.beat_predictive.lattice import find_lattices
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.synthetic import TWELVE_LEADS, synthetic_ecg
@@ -38,6 +38,22 @@ def size(samples, beats=NO_BEATS, peak_error=0, rate=360):
 @pytest.mark.parametrize("name", HARD)
 def test_hard_signals_keep_their_bound(name, peak_error):
     coded(signal_of(*HARD[name]), peak_error)
+
+
+@pytest.mark.parametrize("rate", [250, 500, 1000])
+def test_fitting_a_resting_ecg_once_costs_little(rate, monkeypatch):
+    recording = synthetic_ecg(10, rate, TWELVE_LEADS)
+    samples = np.array([channel.digital for channel in recording.channels])
+    beats = recording.info.annotations[0].tick.astype(np.int64)
+    once = size(samples, beats, rate=rate)
+    monkeypatch.setattr(fitting, "_SHORT", 0)
+    assert once < 1.04 * size(samples, beats, rate=rate)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_signals_are_exact_when_fitted_once(name, monkeypatch):
+    monkeypatch.setattr(fitting, "_MANY_CHANNELS", 1)
+    coded(signal_of(*HARD[name]))
 
 
 @st.composite

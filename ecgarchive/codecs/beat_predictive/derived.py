@@ -27,7 +27,7 @@ from ecgarchive.codecs.beat_predictive.workspace import (
 from ecgarchive.codecs.beat_predictive.writing import Writer
 
 _GLANCE, _STUDY = 256, 2400
-"""Samples from which a channel is judged, and from which its mix is fitted."""
+"""Samples from which a channel is judged, and the most from which its mix is fitted."""
 _TERM_BITS = 24
 _VARIANCE_FLOOR = 0.002
 
@@ -104,7 +104,7 @@ def _looks_derived(space: Workspace, lead: Lead) -> bool:
 
 def _fit_mix(space: Workspace, lead: Lead, plan: Integers) -> None:
     """Drops the channels that do not pay for their weight, then rounds the weights as far as pays."""
-    places = lead.sampled_places(_STUDY)
+    places = lead.sampled_places(min(_GLANCE + lead.coded_samples // 8, _STUDY))
     earlier = space.closed_bins()[: lead.channel].take(places, axis=1) / 2
     means, sums = _moments(np.concatenate([earlier, lead.points[None, places]]))
 

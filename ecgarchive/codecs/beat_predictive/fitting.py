@@ -31,9 +31,9 @@ _ROUGH, _FINE = (10, 400), (32, 640)
 """The number and the length of the excerpts that the early and the later passes run over."""
 _ROUGH_ROWS, _FINE_ROWS = 1400, 4000
 """Samples from which each set of weights is fitted."""
-_SHORT = 1 << 14
-"""In an exact section of fewer samples, further rounds would double the time to save about 1% of the size."""
-_SHORT_EXCERPTS, _SHORT_REFERENCES = (13, 150), 3
+_SHORT, _MANY_CHANNELS = 1 << 14, 8
+"""In an exact section as short and wide as a resting ECG, rounds take long and save about 2% of the size."""
+_SHORT_EXCERPTS, _SHORT_REFERENCES = (9, 180), 3
 _SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN = (57, 9, 1, 20), 5
 """About what fitting them gives for resting ECGs. The choice of laws makes up for much of a misfit."""
 _SET_SHARES = (0.6, 0.9)
@@ -87,15 +87,10 @@ class Fit:
         for time, place, length in self._space.blocks:
             track = self._track[place - 2 : place + length + 1]
             lay_templates(rebuilt, beats.quarters, beats.classes, beats.peak, time - 2, track)
-        short = lead.width == 1 and self._space.row_length < _SHORT
-        self._attend(lead.excerpts(*(_SHORT_EXCERPTS if short else _ROUGH)))
-        self._run()
-        if short:
-            self._choose_references(_SHORT_REFERENCES)
-            self._fit_weights(_FINE_ROWS, ())
-            self._plan[_GAIN_FIELDS] = *_SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN if self._earlier else 0
+        channels, row_length = self._space.history.shape
+        if lead.width == 1 and row_length < _SHORT and channels >= _MANY_CHANNELS:
+            self._fit_once()
         else:
-            self._choose_references(at.MOST_REFERENCES)
             self._fit_in_rounds()
         self._stretches, self._notes = lead.with_levels(lead.stretches, self._plan[at.BASE]), _NO_NOTES
         self._run()
@@ -104,8 +99,20 @@ class Fit:
         templates.write(details)
         return Coded(self._plan, details, self._stretches, self._bins, self._residuals, self._grades, choice)
 
+    def _fit_once(self) -> None:
+        """One small set of weights, as few samples do not pay for many, and the usual gains."""
+        self._plan[at.OWN_WINDOWS] -= 1
+        self._attend(self._lead.excerpts(*_SHORT_EXCERPTS))
+        self._run()
+        self._choose_references(_SHORT_REFERENCES)
+        self._fit_weights(_FINE_ROWS, ())
+        self._plan[_GAIN_FIELDS] = *_SHORT_GAINS, _SHORT_NEIGHBOUR_GAIN if self._earlier else 0
+
     def _fit_in_rounds(self) -> None:
         lead = self._lead
+        self._attend(lead.excerpts(*_ROUGH))
+        self._run()
+        self._choose_references(at.MOST_REFERENCES)
         # Under a peak error the history depends on the weights, so they need more rounds to settle.
         for _ in range(1 if lead.width == 1 else 3):
             self._fit_weights(_ROUGH_ROWS, ())
@@ -248,7 +255,7 @@ class Fit:
         counts = np.zeros((len(self._solutions), own + WINDOW * references), dtype=np.int64)
         counts[:, _taps(int(plan[at.OWN_WINDOWS]), references)[1]] = [each.counts for each in self._solutions]
         others = counts[:, own:].reshape(len(counts), WINDOW, references)
-        used = others.any(axis=(0, 1))
+        used = np.count_nonzero(others, axis=(0, 1)) > 0
         last_lag = counts[:, :own].nonzero()[1].max(initial=0) + 1
         plan[at.OWN_WINDOWS] = max(1, -((at.NEAR_TAPS - last_lag) // WINDOW))
         plan[at.REFERENCES] = sum(

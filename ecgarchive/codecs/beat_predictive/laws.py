@@ -143,7 +143,8 @@ def _predicted_costs() -> NDArray[np.float32]:
 
 def choose_by_grade(residuals: Integers, grades: NDArray[np.uint8]) -> Choice:
     """For a predicted channel: one shape and centre, and a law's grade for each grade expected."""
-    costs = _context_costs(residuals, grades, GRADES, _predicted_costs())
+    # The mark of a place that is not coded wraps round to 0.
+    costs = _context_costs(residuals, grades, int((grades + 1).max()), _predicted_costs())
     seen = costs[:, GRADES - 1].nonzero()[0]
     lowest, highest = int(seen[0]), int(seen[-1])
     costs = costs[lowest : highest + 1].reshape(-1, SHAPES, 2, GRADES)
