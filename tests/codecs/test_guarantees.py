@@ -45,11 +45,10 @@ def test_a_looser_peak_error_takes_fewer_bytes(codec):
 
 
 def test_the_squared_error_lands_just_under_its_allowance(codec):
-    # The error of beat jumps where a coarser step brings a simpler model of the beats.
-    least_use = 0.7 if codec == "beat" else 0.9
-    group = make_group(*ecg(30), span=5400, prd=8)
+    # Above the noise, beat's templates alone describe a synthetic ECG, and there is nothing left to give up.
+    group = make_group(*ecg(30), span=5400, prd=3 if codec == "beat" else 8)
     encoded, decoded = round_trip(codec, group)
-    assert (squared_errors(group, decoded) / group.max_squared_error).mean() > least_use
+    assert (squared_errors(group, decoded) / group.max_squared_error).mean() > 0.9
     assert "residual" not in encoded.blocks.streams
 
 

@@ -15,6 +15,7 @@ from ecgarchive.codecs.wavelet_net import METHOD, frames, growth, morlet, stream
 from ecgarchive.codecs.wavelet_net.encoder import NetworkEncoder
 from ecgarchive.errors import DamageError
 from tests.codecs.contract import NO_BEATS, RATE, ecg, hard_signals
+from tests.support import CHECKED
 
 ATOMS = np.array([[300, 60.3, 4.2], [-80, 75.8, 9.5], [40, 190.1, 31], [55, 2.4, 1.3]])
 
@@ -200,7 +201,7 @@ def test_damaged_bytes_decode_or_raise(mixed):
     assert 0 < refused < 600
 
 
-@pytest.mark.parametrize("setting", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}])
+@pytest.mark.parametrize("setting", [{"NUMBA_DISABLE_JIT": "1"}, CHECKED])
 def test_decodes_the_same_however_it_is_compiled(mixed, setting):
     script = (
         "import pickle, sys; from ecgarchive.codecs.wavelet_net import METHOD\n"
