@@ -16,7 +16,7 @@ from ecgarchive.cli.output import say
 from ecgarchive.errors import UsageError
 
 _STEPS = (
-    "ingest vault synthetic.hea --max-error 25uV --id near-lossless --patient demo",
+    "ingest vault synthetic.hea --max-error 10uV --id near-lossless --patient demo",
     "ingest vault synthetic.hea --id exact --patient demo",
     "list vault",
     "read vault exact --from 1:00 --to 1:00.02",
