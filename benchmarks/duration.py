@@ -44,7 +44,7 @@ def main() -> None:
                 run("ingest", vault, header, "--id", "record"),
                 run("verify", vault),
                 run("read", vault, "record"),
-                run("export", vault, "record", "-o", folder / "out.hea", "--force"),
+                run("export", vault, "record", "-o", folder / f"out{len(measured)}.hea"),
             ]
         # Archives opened afresh, so that each container's first opening is among the times.
         archives = {name: ecgarchive.open(folder / name) for name in sources}
