@@ -4,7 +4,9 @@ import multiprocessing
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,16 +21,17 @@ from ecgarchive.formats import export
 
 _STAGES = 5
 _FLAC_CHANNELS = 8
-_SAMPLE = 1000
-"""Records that the peer and a single job are timed on. Two jobs take them all."""
+_PEER = "wfdb and FLAC -8"
+_FURTHER = 1000
+"""Records that the peer and a single job are timed on, after two jobs have filled the archive."""
 
 
-def write_sources(folder: Path, count: int) -> list[Path]:
+def write_sources(folder: Path, numbers: range) -> list[Path]:
     """The real ECGs, each turned round in time by ever more samples, so that no two are the same."""
     originals = [wfdb.rdrecord(str(each.with_suffix("")), physical=False) for each in headers("resting")]
     folder.mkdir()
-    paths = [folder / f"ecg{number:06}.hea" for number in range(count)]
-    for number, path in enumerate(paths):
+    paths = [folder / f"ecg{number:06}.hea" for number in numbers]
+    for number, path in zip(numbers, paths, strict=True):
         turn, which = divmod(number, len(originals))
         original = originals[which]
         leads = zip(original.sig_name, original.d_signal.T, original.adc_gain, strict=True)
@@ -40,20 +43,19 @@ def write_sources(folder: Path, count: int) -> list[Path]:
     return paths
 
 
-def copy_as_flac(paths: list[Path], folder: Path) -> None:
-    for path in paths:
-        record = wfdb.rdrecord(str(path.with_suffix("")), physical=False)
-        for first in range(0, record.n_sig, _FLAC_CHANNELS):
-            leads = record.d_signal.T[first : first + _FLAC_CHANNELS]
-            (folder / f"{path.stem}-{first}.flac").write_bytes(flac_encode(leads, record.fs))
+def copy_as_flac(folder: Path, path: Path) -> None:
+    record = wfdb.rdrecord(str(path.with_suffix("")), physical=False)
+    for first in range(0, record.n_sig, _FLAC_CHANNELS):
+        leads = record.d_signal.T[first : first + _FLAC_CHANNELS]
+        (folder / f"{path.stem}-{first}.flac").write_bytes(flac_encode(leads, record.fs))
 
 
-def ingest(sources: Path | list[Path], count: int, vault: Path, jobs: int) -> list[tuple[int, float, float]]:
+def fill(sources: Path, count: int, vault: Path) -> list[tuple[int, float, float]]:
     """After each stage: records, seconds, and resident megabytes of all the processes."""
     ends = {count * stage // _STAGES for stage in range(1, _STAGES + 1)}
     process, stages, began = psutil.Process(), [], time.perf_counter()
     with ecgarchive.open(vault, create=True) as archive:
-        for done, outcome in enumerate(archive.ingest_all(sources, jobs=jobs), 1):
+        for done, outcome in enumerate(archive.ingest_all(sources, jobs=2), 1):
             if outcome.status != "stored":
                 raise SystemExit(f"{outcome.subject} was {outcome.status}: {outcome.error}")
             if done in ends:
@@ -62,40 +64,51 @@ def ingest(sources: Path | list[Path], count: int, vault: Path, jobs: int) -> li
     return stages
 
 
+def store(archive: ecgarchive.Archive, path: Path) -> None:
+    if archive.ingest(path).skipped:
+        raise SystemExit(f"{path} was skipped.")
+
+
+def rates_in_turns(ways: dict[str, Callable[[Path], None]], paths: list[Path]) -> dict[str, float]:
+    """Records a second. Each record goes every way before the next, so that all meet the same machine."""
+    spent = dict.fromkeys(ways, 0.0)
+    for path in paths:
+        for name, way in ways.items():
+            spent[name] += seconds(partial(way, path))
+    return {name: len(paths) / total for name, total in spent.items()}
+
+
 def main() -> None:
     count = int(sys.argv[1]) if sys.argv[1:] else 10_000
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        paths = write_sources(folder / "sources", count)
+        write_sources(folder / "sources", range(count))
+        further = write_sources(folder / "further", range(count, count + min(count, _FURTHER)))
         with ecgarchive.open(folder / "warm-up", create=True) as archive:
-            for path in paths[: len(headers("resting"))]:
+            for path in further[: len(headers("resting"))]:
                 archive.ingest(path)
+        # In a new process, so that the memory is ingest's alone, and its start is among the times.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            stages = pool.submit(fill, folder / "sources", count, folder / "full").result()
         (folder / "flac").mkdir()
-        some = paths[:_SAMPLE]
-        peer = len(some) / seconds(lambda: copy_as_flac(some, folder / "flac"))
-        measured = {}
-        for jobs, sources, number in ((1, some, len(some)), (2, paths[0].parent, count)):
-            # In a new process, so that the memory is ingest's alone, and its start is among the times.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                measured[jobs] = pool.submit(ingest, sources, number, folder / f"{jobs}", jobs).result()
+        with ecgarchive.open(folder / "full") as full, ecgarchive.open(folder / "new", create=True) as new:
+            ways = {
+                _PEER: partial(copy_as_flac, folder / "flac"),
+                "One job, into a new archive": partial(store, new),
+                f"One job, into the archive of {count:,}": partial(store, full),
+            }
+            rates = rates_in_turns(ways, further) | {f"Two jobs, all {count:,}": count / stages[-1][1]}
     rows = [
-        (
-            jobs,
-            f"{before[0] + 1:,} to {done:,}",
-            f"{(done - before[0]) / (at - before[1]):.1f}",
-            f"{memory:.0f}",
-        )
-        for jobs, stages in measured.items()
+        (f"{before[0] + 1:,} to {done:,}", f"{(done - before[0]) / (at - before[1]):.1f}", f"{memory:.0f}")
         for before, (done, at, memory) in pairwise([(0, 0.0, 0.0), *stages])
     ]
     print_table(
-        f"{count:,} resting ECGs on {machine()}", ("Jobs", "Records", "Records/s", "Memory, MB"), rows
+        f"{count:,} resting ECGs by two jobs on {machine()}", ("Records", "Records/s", "Memory, MB"), rows
     )
-    rates = {jobs: stages[-1][0] / stages[-1][1] for jobs, stages in measured.items()}
     print_table(
-        "Against reading with wfdb and writing FLAC, in one process",
-        ("Jobs", "Records/s", "wfdb and FLAC, records/s", "Share", "Target"),
-        [(jobs, f"{rate:.1f}", f"{peer:.1f}", f"{rate / peer:.2f}", "0.25") for jobs, rate in rates.items()],
+        "Against the peer, in one process. Target: a share of 0.25",
+        ("Ingest", "Records/s", "Share"),
+        [(name, f"{rate:.1f}", f"{rate / rates[_PEER]:.3f}") for name, rate in rates.items()],
     )
 
 
