@@ -16,11 +16,10 @@ import wfdb
 
 import ecgarchive
 from benchmarks.common import headers, machine, print_table, seconds
-from benchmarks.peers import flac_encode
+from benchmarks.peers import FLAC_CHANNELS, flac_encode
 from ecgarchive.formats import export
 
 _STAGES = 5
-_FLAC_CHANNELS = 8
 _PEER = "wfdb and FLAC -8"
 _FURTHER = 1000
 """Records that the peer and a single job are timed on, after two jobs have filled the archive."""
@@ -45,8 +44,8 @@ def write_sources(folder: Path, numbers: range) -> list[Path]:
 
 def copy_as_flac(folder: Path, path: Path) -> None:
     record = wfdb.rdrecord(str(path.with_suffix("")), physical=False)
-    for first in range(0, record.n_sig, _FLAC_CHANNELS):
-        leads = record.d_signal.T[first : first + _FLAC_CHANNELS]
+    for first in range(0, record.n_sig, FLAC_CHANNELS):
+        leads = record.d_signal.T[first : first + FLAC_CHANNELS]
         (folder / f"{path.stem}-{first}.flac").write_bytes(flac_encode(leads, record.fs))
 
 

@@ -7,7 +7,7 @@ import soundfile
 from numpy.typing import NDArray
 
 Samples = NDArray[np.integer]
-_FLAC_CHANNELS = 8
+FLAC_CHANNELS = 8
 
 
 def flac_encode(samples: Samples, rate: float) -> bytes:
@@ -36,9 +36,9 @@ def flac_size(samples: Samples, rate: float, peak_error: int = 0) -> int:
     counts = (samples.astype(np.int64) + peak_error) // (2 * peak_error + 1)
     planes = [counts] if counts.min() >= -(2**23) and counts.max() < 2**23 else [counts >> 8, counts & 255]
     return sum(
-        len(flac_encode(plane[first : first + _FLAC_CHANNELS], rate))
+        len(flac_encode(plane[first : first + FLAC_CHANNELS], rate))
         for plane in planes
-        for first in range(0, len(plane), _FLAC_CHANNELS)
+        for first in range(0, len(plane), FLAC_CHANNELS)
     )
 
 

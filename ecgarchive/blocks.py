@@ -14,6 +14,12 @@ from ecgarchive.errors import DamageError
 _VARINT_BYTES = 9
 
 
+def even_starts(start: int, stop: int, longest: int) -> list[int]:
+    """The starts of the fewest equal pieces that are no longer than `longest`."""
+    count = -((start - stop) // longest)
+    return [start + (stop - start) * piece // count for piece in range(count)]
+
+
 def pack_varints(values: ArrayLike) -> bytes:
     """Integers from 0 to 2**63 - 1 as LEB128: seven bits a byte, lowest first, top bit set if more come."""
     numbers = np.asarray(values, dtype=np.int64).reshape(-1, 1)

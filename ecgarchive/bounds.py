@@ -61,8 +61,8 @@ class Bound:
             return 0
         if not isinstance(self.max_error, str):
             return self.max_error
-        gain = min(abs(calibration.gain) for calibration in channel.calibrations)
-        return min(math.floor((self._in_unit(channel.unit) or 0) * exact_fraction(gain)), _WIDEST_ERROR)
+        gain = exact_fraction(channel.least_gain)
+        return min(math.floor((self._in_unit(channel.unit) or 0) * gain), _WIDEST_ERROR)
 
     def _in_unit(self, unit: str) -> Fraction | None:
         match = _PHYSICAL.fullmatch(str(self.max_error))

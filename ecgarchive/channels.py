@@ -94,6 +94,11 @@ class ChannelInfo:
         return (Calibration(0, self.gain, self.baseline), *self.recalibrations)
 
     @property
+    def least_gain(self) -> float:
+        """ADC steps in one unit, where the steps are coarsest."""
+        return min(abs(calibration.gain) for calibration in self.calibrations)
+
+    @property
     def duration(self) -> Fraction:
         return self.length / self.rate
 
@@ -249,3 +254,8 @@ def common_rate(channels: Iterable[ChannelInfo]) -> Fraction:
     """The greatest rate of which each channel's is a whole multiple."""
     rates = [channel.rate for channel in channels]
     return Fraction(math.gcd(*(r.numerator for r in rates)), math.lcm(*(r.denominator for r in rates)))
+
+
+def true_runs(mask: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """The start and stop of each run of True, one run a row."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -89,12 +89,13 @@ def measure(source: Channel, decoded: NDArray[np.int32], edges: NDArray[np.int64
         if baselines.size > 1:
             baseline = baselines[np.searchsorted(firsts, np.arange(first, stop)[keep], side="right") - 1]
         error, mean = np.abs(x - decoded[first:stop][keep]), float(x.mean())
-        sums = _energy(x - mean), _energy(x - baseline)
-        measured.append(Errors(x.size, mean, *sums, int(error.max()), _energy(error)))
+        sums = energy(x - mean), energy(x - baseline)
+        measured.append(Errors(x.size, mean, *sums, int(error.max()), energy(error)))
     return measured
 
 
-def _energy(values: NDArray[np.float64]) -> float:
+def energy(values: NDArray[np.float64]) -> float:
+    # Not BLAS, whose sums can depend on its threads.
     return float(np.square(values).sum())
 
 

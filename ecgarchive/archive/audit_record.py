@@ -9,7 +9,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from ecgarchive.annotations import DETECTED
 from ecgarchive.archive.audit_results import SOURCE, STORED, Change, ChannelAudit, MinuteErrors, RecordAudit
 from ecgarchive.archive.catalog.custody import StoredFile
 from ecgarchive.archive.catalog.record import Record, custody_of, rows_of_record
@@ -51,8 +50,7 @@ class _Tally:
     def add(self, channel: PartChannel, measured: ChannelMeasures, kind: str) -> None:
         info = channel.info
         self.errors = reduce(Errors.joined, measured.spans, self.errors)
-        gain = min(abs(calibration.gain) for calibration in info.calibrations)
-        self.physical = max([self.physical, *(span.peak / gain for span in measured.spans)])
+        self.physical = max([self.physical, *(span.peak / info.least_gain for span in measured.spans)])
         times = (
             (span_edges(channel.first, info.length, info.rate) + channel.first) / float(info.rate)
         ).tolist()
@@ -203,11 +201,7 @@ class _Auditor:
             for ours, theirs in zip(decoded, pieces, strict=True)
         ]
         bound = self.record.bound
-        beats = (
-            None
-            if bound.is_exact
-            else next((each for each in part.annotations[0] if each.source == DETECTED), None)
-        )
+        beats = None if bound.is_exact else part.detected_beats
         measured = measure_channels(sources, decoded, beats)
         triples = zip(sources, decoded, measured, strict=True)
         return measured, [

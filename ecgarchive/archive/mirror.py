@@ -7,11 +7,10 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ecgarchive.archive.catalog.custody import Custody, History, StoredFile, intact_bytes
 from ecgarchive.archive.opening import initialise, is_archive, open_repository
-from ecgarchive.archive.problems import Problem
+from ecgarchive.archive.problems import Problem, Report
 from ecgarchive.archive.reindex import index_is_sound, write_index
 from ecgarchive.archive.repository import Repository, Transaction
 from ecgarchive.archive.storage.folder import Folder
@@ -32,20 +31,13 @@ from ecgarchive.errors import DamageError, NotFoundError, StorageError, UsageErr
 
 
 @dataclass
-class Mirroring:
+class Mirroring(Report):
     records: int = 0
     copied: int = 0
     copied_bytes: int = 0
     head: str = ""
     """The hash of the last log entry that the copy has."""
     problems: list[Problem] = field(default_factory=list)
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
-
-    def to_json(self) -> dict[str, Any]:
-        return {"ok": self.ok, **vars(self), "problems": [problem.to_json() for problem in self.problems]}
 
 
 def store_at(place: str) -> Store:

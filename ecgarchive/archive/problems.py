@@ -1,4 +1,4 @@
-"""One piece of damage, or one broken promise, with where it lies."""
+"""Damage and broken promises, with where they lie, and the reports that list them."""
 
 from __future__ import annotations
 
@@ -35,3 +35,16 @@ class Problem:
         if self.start is not None and self.stop is not None:
             place.append(f"{format_seconds(self.start)} to {format_seconds(self.stop)}")
         return ", ".join(place) + ": " * bool(place) + self.message + (f" ({self.file})" if self.file else "")
+
+
+class Report:
+    """The base of dataclasses that tell how an operation went. Their other fields are JSON values."""
+
+    problems: list[Problem]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def to_json(self) -> dict[str, Any]:
+        return {"ok": self.ok, **vars(self), "problems": [problem.to_json() for problem in self.problems]}

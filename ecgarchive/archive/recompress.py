@@ -130,7 +130,7 @@ def _draft(record: Record, part: Part, exact: list[Stretch]) -> Draft:
         channels,
         {"record": identity, "input": part.manifest["input"]},
         documents,
-        next((each for each in part.annotations[0] if each.source == DETECTED), None),
+        part.detected_beats,
         within(exact, (Fraction(math.floor(start / MICROSECONDS)), Fraction(math.ceil(stop / MICROSECONDS)))),
         [channel.source_sha256 for channel in part.channels],
         part.measures,

@@ -9,14 +9,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 from ecgarchive.archive.adopting import lost_entries
 from ecgarchive.archive.catalog.custody import Custody, History, StoredFile
 from ecgarchive.archive.catalog.projection import Projection, project
 from ecgarchive.archive.catalog.updating import replace_record
 from ecgarchive.archive.checking import index_faults, index_file_faults, indexed
-from ecgarchive.archive.problems import Problem
+from ecgarchive.archive.problems import Problem, Report
 from ecgarchive.archive.repository import INDEX, Repository, Transaction
 from ecgarchive.archive.storage.folder import sync_folder
 from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, make_entry
@@ -30,18 +29,11 @@ from ecgarchive.index.records import RecordRows
 
 
 @dataclass
-class Reindexing:
+class Reindexing(Report):
     records: int = 0
     adopted: int = 0
     """Records with files that the log did not have."""
     problems: list[Problem] = field(default_factory=list)
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
-
-    def to_json(self) -> dict[str, Any]:
-        return {"ok": self.ok, **vars(self), "problems": [problem.to_json() for problem in self.problems]}
 
 
 def reindex(repository: Repository, accept_log_damage: bool) -> Reindexing:

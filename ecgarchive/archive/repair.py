@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from ecgarchive.archive.catalog.custody import History, StoredFile, intact_bytes
-from ecgarchive.archive.problems import Problem
+from ecgarchive.archive.problems import Problem, Report
 from ecgarchive.archive.reindex import index_is_sound, reindex
 from ecgarchive.archive.repository import Repository, Transaction
 from ecgarchive.archive.storage.log import RESTORE_LOG, Entry, keys_in, parse_entry
@@ -18,24 +18,13 @@ from ecgarchive.errors import UsageError
 
 
 @dataclass
-class Repair:
+class Repair(Report):
     """Also the outcome of `protect`, for which the files are parity files."""
 
     written: list[dict[str, Any]] = field(default_factory=list)
     """Each file restored or made, with its record and where it came from."""
     problems: list[Problem] = field(default_factory=list)
     """What could not be restored."""
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "ok": self.ok,
-            "written": self.written,
-            "problems": [problem.to_json() for problem in self.problems],
-        }
 
 
 def protect(repository: Repository, percent: int) -> Repair:

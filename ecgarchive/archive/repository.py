@@ -30,12 +30,11 @@ from ecgarchive.archive.storage.store import (
 )
 from ecgarchive.errors import ArchiveError, DamageError, NotFoundError, StorageError, UsageError
 from ecgarchive.index import records
-from ecgarchive.index.database import REBUILD, Database
+from ecgarchive.index.database import Database
 from ecgarchive.index.records import Filter, RecordRows, Row
 
 INDEX = "index.sqlite"
 PAGE = 500
-LOST_PLACE = f"The index has lost its place in the log. {REBUILD}"
 Result = TypeVar("Result")
 
 
@@ -51,7 +50,7 @@ class Repository:
         with self.database.reading() as connection:
             state = records.read_state(connection)
         if not _is_plausible(state):
-            raise DamageError(LOST_PLACE)
+            raise DamageError(records.LOST_PLACE)
         return state
 
     def head(self) -> Head:

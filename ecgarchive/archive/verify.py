@@ -6,12 +6,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 from ecgarchive.archive.catalog.custody import History
 from ecgarchive.archive.checking import Check, Findings, check_record, index_file_faults
-from ecgarchive.archive.problems import Problem
-from ecgarchive.archive.repository import LOST_PLACE, PAGE, Repository, head_of
+from ecgarchive.archive.problems import Problem, Report
+from ecgarchive.archive.repository import PAGE, Repository, head_of
 from ecgarchive.archive.storage.log import RESTORE_LOG
 from ecgarchive.archive.storage.store import FILES, claim_of, exists
 from ecgarchive.archive.workers import Workers
@@ -26,7 +25,7 @@ Counter = Callable[[int, int], None]
 
 
 @dataclass
-class Verification:
+class Verification(Report):
     quick: bool
     records: int = 0
     """How many were checked."""
@@ -35,13 +34,6 @@ class Verification:
     """The hash of the log's last entry."""
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
-
-    def to_json(self) -> dict[str, Any]:
-        return {"ok": self.ok, **vars(self), "problems": [problem.to_json() for problem in self.problems]}
 
 
 def verify(
@@ -92,7 +84,7 @@ def read_history(repository: Repository, report: Verification, kept_head: str | 
     if not faults and history.scan.head != head:
         faults = History(repository.store).read_against(head)
         if not faults:
-            raise DamageError(LOST_PLACE)
+            raise DamageError(records.LOST_PLACE)
     if not faults and history.parity != state["parity"]:
         report.problems.append(Problem(f"The index and the log differ on how much parity is kept. {REBUILD}"))
     if not faults:

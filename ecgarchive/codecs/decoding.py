@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.blocks import Blocks
+from ecgarchive.channels import true_runs
 from ecgarchive.codecs.envelope import RESIDUAL_STREAM, Envelope
-from ecgarchive.codecs.invalid import live_blocks, true_runs
+from ecgarchive.codecs.invalid import live_blocks
 from ecgarchive.codecs.registry import CODECS
 from ecgarchive.errors import DamageError, VersionError
 

@@ -7,13 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecgarchive.blocks import pack_varints, unpack_varints, unzigzag, zigzag
+from ecgarchive.channels import true_runs
 from ecgarchive.codecs.arrays import Integers, Mask, Samples
 from ecgarchive.errors import DamageError
-
-
-def true_runs(mask: Mask) -> Integers:
-    """The start and stop of each run of True, one run a row."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 @dataclass(frozen=True)

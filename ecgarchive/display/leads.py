@@ -6,9 +6,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ecgarchive.annotations import BEAT_LABELS, DETECTED
 from ecgarchive.channels import NOT_ECG_NAME, ChannelInfo, microvolts_in
 from ecgarchive.formats.leads import STANDARD_LEADS, plain_lead_name
@@ -50,9 +47,3 @@ def preferred_source(annotators: dict[str, dict[str, int]]) -> str | None:
         return any(label in BEAT_LABELS for label in annotators[source]), source != DETECTED
 
     return max(annotators, key=rank, default=None)
-
-
-def runs_of(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:
-    """The first index and the stop of each run of True."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

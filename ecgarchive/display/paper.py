@@ -9,8 +9,8 @@ from datetime import datetime
 import numpy as np
 
 from ecgarchive.annotations import NORMAL_LABEL, UNCLASSIFIED_LABEL, Annotations
+from ecgarchive.channels import true_runs
 from ecgarchive.display.layout import GAIN, SPEED, SQUARE, TIME_BAND, Block, Cell, Row
-from ecgarchive.display.leads import runs_of
 from ecgarchive.display.sheet import ALARM, INK, MUTED, Sheet
 from ecgarchive.display.wording import error_text, label_text, marks_wave, number_text, step_of
 from ecgarchive.times import clock_at, format_seconds
@@ -149,7 +149,7 @@ class Paper:
         time, missing = trace.time[inside], np.isnan(trace.values[inside])
         for start, stop in trace.damaged:
             missing &= (time < start - period / 2) | (time >= stop - period / 2)
-        gaps = [(time[first], time[stop - 1] + period) for first, stop in runs_of(missing)]
+        gaps = [(time[first], time[stop - 1] + period) for first, stop in true_runs(missing)]
         end = (trace.channel.first + len(trace.channel)) * period
         if end < cell.stop - period:
             gaps.append((end, cell.stop))

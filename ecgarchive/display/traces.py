@@ -27,10 +27,6 @@ class Comparison:
     """The peak error promised for each sample; None where there is no such promise."""
 
     @property
-    def peak(self) -> int:
-        return int(np.nanmax(np.abs(self.error), initial=0))
-
-    @property
     def broken(self) -> NDArray[np.bool_]:
         return np.abs(self.error) > (math.inf if self.allowed is None else self.allowed)
 

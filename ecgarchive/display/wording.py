@@ -67,7 +67,7 @@ def bound_sentence(record: Record) -> str:
 
 def step_of(channel: ChannelInfo) -> float:
     """One ADC step in the channel's unit, at its coarsest gain."""
-    return 1 / min(abs(calibration.gain) for calibration in channel.calibrations)
+    return 1 / channel.least_gain
 
 
 def clock_text(clock: datetime) -> str:

@@ -14,10 +14,10 @@ EVENTS = "events"
 """The annotator of a format whose annotations are only text."""
 
 
-def decode_text(raw: bytes) -> str:
-    """Text of a format that prescribes ASCII and gets UTF-8 or Latin-1. No byte is dropped."""
+def decode_text(raw: bytes, encoding: str = "utf-8") -> str:
+    """What `encoding` cannot read is taken as Latin-1, which loses no byte."""
     try:
-        return raw.decode("utf-8")
+        return raw.decode(encoding)
     except UnicodeDecodeError:
         return raw.decode("latin-1")
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ecgarchive.errors import SourceError, UsageError
+from ecgarchive.formats.fields import decode_text
 
 # UTF-32 first, as its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -52,9 +53,5 @@ def check_encoding(encoding: str) -> str:
 
 
 def terminated_text(raw: bytes, encoding: str = "utf-8") -> str:
-    """Text up to its NUL. What `encoding` cannot read is taken as Latin-1, which loses no byte."""
-    raw = raw.split(b"\0")[0]
-    try:
-        return raw.decode(encoding).strip()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1").strip()
+    """Text up to its NUL."""
+    return decode_text(raw.split(b"\0")[0], encoding).strip()

@@ -13,6 +13,7 @@ from ecgarchive.index.connection import Connection, Row, one_of
 from ecgarchive.index.database import REBUILD, known_revision
 from ecgarchive.index.layout import columns_of
 
+LOST_PLACE = f"The index has lost its place in the log. {REBUILD}"
 _UNSEALED = ("seal", "hashed_at", "verified_at")
 
 
@@ -157,7 +158,7 @@ def mark_checked(connection: Connection, keys: Sequence[str], times: Row) -> Non
 def read_state(connection: Connection) -> Row:
     found = connection.rows(_STATE)
     if len(found) != 1:
-        raise DamageError(f"The index has lost its place in the log. {REBUILD}")
+        raise DamageError(LOST_PLACE)
     # Every writer starts here, and another machine may have been upgraded since this one opened the archive.
     known_revision(found[0].pop("revision"))
     return found[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +24,8 @@ def index_text(text: str) -> str:
     return text.replace("\0", "").encode("utf-8", "replace").decode()
 
 
-def microseconds(annotations: Annotations, ticks: NDArray[np.int64]) -> NDArray[np.int64]:
-    return np.rint(ticks * float(MICROSECONDS / annotations.rate)).astype(np.int64)
+def microseconds(ticks: NDArray[np.int64], rate: Fraction) -> NDArray[np.int64]:
+    return np.rint(ticks * float(MICROSECONDS / rate)).astype(np.int64)
 
 
 def add_part(rows: BeatRows, annotators: Sequence[Annotations], blind: Sequence[Sequence[int]]) -> None:
@@ -46,11 +47,11 @@ def add_part(rows: BeatRows, annotators: Sequence[Annotations], blind: Sequence[
 def _add_annotations(
     rows: BeatRows, track: Row, annotations: Annotations, blind: Sequence[Sequence[int]]
 ) -> None:
-    times = microseconds(annotations, annotations.tick)
+    times = microseconds(annotations.tick, annotations.rate)
     labels, is_beat = annotations.label, annotations.is_beat
     track["labels"] = _counted(track["labels"], labels.tolist())
     if annotations.source != DETECTED:
-        durations = microseconds(annotations, annotations.duration)
+        durations = microseconds(annotations.duration, annotations.rate)
         for place in np.flatnonzero(labels != NORMAL_LABEL).tolist():
             label, note = index_text(labels[place]), index_text(annotations.note[place]).strip()
             rows.add_event(label, track["position"], int(times[place]), int(durations[place]), note)

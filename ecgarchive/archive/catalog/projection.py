@@ -131,7 +131,7 @@ def label_span(part: Part) -> tuple[int, int] | None:
         ends = [
             time
             for each in annotators
-            for time in beat_summary.microseconds(each, each.tick[[0, -1]]).tolist()
+            for time in beat_summary.microseconds(each.tick[[0, -1]], each.rate).tolist()
         ]
         return (min(ends), max(ends)) if ends else None
     return None

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from ecgarchive.annotations import DETECTED, NORMAL_LABEL, RHYTHM_LABEL, UNCLASSIFIED_LABEL, Annotations
-from ecgarchive.archive.catalog.beat_summary import index_text
+from ecgarchive.archive.catalog.beat_summary import index_text, microseconds
 from ecgarchive.archive.parts.documents import Stretch, pack_annotations
 from ecgarchive.beats import detect_beats
-from ecgarchive.channels import Channel
-from ecgarchive.times import MICROSECONDS
+from ecgarchive.channels import Channel, true_runs
 
 _EVENT_REACH = 5
 _RHYTHM_LABELS = (RHYTHM_LABEL, "[", "!", "]")
@@ -61,7 +60,8 @@ class Labeller:
         if ticks.size:
             self._last_beat = int(ticks[-1]) / rate
         beats = Annotations(DETECTED, rate, ticks, np.full(ticks.size, UNCLASSIFIED_LABEL, dtype=object))
-        return pack_annotations([*annotators, beats], _in_microseconds(detection.blind + first, rate)), beats
+        blind = microseconds(detection.blind + first, rate).tolist()
+        return pack_annotations([*annotators, beats], blind), beats
 
 
 def around_events(annotators: Sequence[Annotations]) -> list[Stretch]:
@@ -82,9 +82,4 @@ def _all_invalid(channels: Sequence[Channel]) -> list[list[int]]:
     if leader is None:
         return []
     seen = reduce(np.logical_or, (channel.valid for channel in channels if len(channel) == len(leader)))
-    changes = np.flatnonzero(np.diff(seen, prepend=True, append=True))
-    return _in_microseconds(changes.reshape(-1, 2) + leader.first, leader.rate)
-
-
-def _in_microseconds(ticks: Any, rate: Fraction) -> list[list[int]]:
-    return np.rint(ticks * float(MICROSECONDS / rate)).astype(np.int64).tolist()
+    return microseconds(true_runs(~seen) + leader.first, leader.rate).tolist()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.annotations import Annotations
+from ecgarchive.annotations import DETECTED, Annotations
 from ecgarchive.archive.parts.documents import Measures, unpack_annotations
 from ecgarchive.archive.storage.store import Store
 from ecgarchive.blocks import Blocks
@@ -125,6 +125,10 @@ class Part:
     def annotations(self) -> tuple[list[Annotations], list[list[int]]]:
         """Each annotator's labels, and the microseconds in which no beat could be seen."""
         return unpack_annotations(self.container.document("annotations"))
+
+    @property
+    def detected_beats(self) -> Annotations | None:
+        return next((each for each in self.annotations[0] if each.source == DETECTED), None)
 
     @cached_property
     def measures(self) -> Measures | None:

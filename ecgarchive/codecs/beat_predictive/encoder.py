@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.blocks import Blocks, Encoded, Stream, even_starts
 from ecgarchive.codecs.beat_predictive import layout as at
 from ecgarchive.codecs.beat_predictive.clustering import Beats, classify_beats
 from ecgarchive.codecs.beat_predictive.decoder import HEADER_SIZE_BYTES, STREAM, PredictiveDecoder
@@ -54,12 +54,6 @@ class _Section:
     """The latest request and its result, since `encode` often follows `trial`, or changes few spans."""
 
 
-def _cut(start: int, stop: int, longest: int) -> list[int]:
-    """The starts of equal pieces."""
-    count = -((start - stop) // longest)
-    return [start + (stop - start) * piece // count for piece in range(count)]
-
-
 class PredictiveEncoder:
     def __init__(self, signal: Signal) -> None:
         self._signal = signal
@@ -67,7 +61,7 @@ class PredictiveEncoder:
         longest = min(
             int(np.clip(_SECTION_SECONDS * signal.rate, *_SECTION_LENGTHS)), _SECTION_SAMPLES // channels
         )
-        self._sections = [_Section(*edges) for edges in pairwise([*_cut(0, length, longest), length])]
+        self._sections = [_Section(*edges) for edges in pairwise([*even_starts(0, length, longest), length])]
         self._lattices = [find_lattices(row) for row in np.require(signal.samples, np.int32, ("C", "W"))]
 
     def trial(self, coarseness: NDArray[np.float64]) -> NDArray[np.int32]:
@@ -118,7 +112,7 @@ class PredictiveEncoder:
         ]
         longest = int(np.clip(_BLOCK_SECONDS * signal.rate, *_BLOCK_LENGTHS))
         edges = np.array(
-            [*(edge for piece in pairwise(cuts) for edge in _cut(*piece, longest)), section.stop]
+            [*(edge for piece in pairwise(cuts) for edge in even_starts(*piece, longest)), section.stop]
         )
         widths = np.ascontiguousarray(widths[:, np.searchsorted(signal.spans, edges[:-1], side="right") - 1])
         request = ([id(lattice) for lattice in lattices], edges.tobytes(), widths.tobytes())

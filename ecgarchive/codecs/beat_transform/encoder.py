@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.blocks import Blocks, Encoded, Stream, even_starts
 from ecgarchive.codecs.beat_transform.bands import (
     NOTCHES,
     STEPS,
@@ -61,11 +61,6 @@ class _Result(NamedTuple):
     data: bytes
 
 
-def _even_edges(start: int, stop: int, most: int) -> list[int]:
-    count = -(-(stop - start) // most)
-    return [start + (stop - start) * piece // count for piece in range(count)]
-
-
 class TransformEncoder:
     def __init__(self, signal: Signal) -> None:
         self._signal = signal
@@ -73,10 +68,10 @@ class TransformEncoder:
         self._rate = min(max(round(signal.rate), LOWEST_RATE), HIGHEST_RATE)
         self._window = Window.at(self._rate)
         spans = pairwise(signal.spans.tolist())
-        self._edges = [edge for span in spans for edge in _even_edges(*span, _BLOCK_SAMPLES)] + [length]
+        self._edges = [edge for span in spans for edge in even_starts(*span, _BLOCK_SAMPLES)] + [length]
         self._spans = np.searchsorted(signal.spans, self._edges[:-1], side="right") - 1
         most = max(min(_SECTION_SAMPLES // leads, _SECTION_SECONDS * self._rate), -(-length // MAX_SECTIONS))
-        firsts = np.searchsorted(self._edges, _even_edges(0, length, most))
+        firsts = np.searchsorted(self._edges, even_starts(0, length, most))
         self._sections = list(pairwise(np.unique([*firsts, self._spans.size]).tolist()))
         self._designs: dict[int, list[Design]] = {first: [] for first, _ in self._sections}
         self._chosen: dict[bytes, list[Design]] = {}

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.blocks import Blocks, Encoded, Stream
+from ecgarchive.blocks import Blocks, Encoded, Stream, even_starts
 from ecgarchive.codecs.interface import Signal
 from ecgarchive.codecs.wavelet_net.frames import (
     EDGE_STEP,
@@ -23,10 +23,11 @@ from ecgarchive.codecs.wavelet_net.frames import (
     most_atoms,
     render,
 )
-from ecgarchive.codecs.wavelet_net.growth import NO_ATOMS, adapt, energy, warm_start
+from ecgarchive.codecs.wavelet_net.growth import NO_ATOMS, adapt, warm_start
 from ecgarchive.codecs.wavelet_net.morlet import STEP_CODES, Atoms, Integers, Reals, network_output, step_of
 from ecgarchive.codecs.wavelet_net.quantising import lattice_step, quantise
 from ecgarchive.codecs.wavelet_net.streams import STREAMS, first_contexts, model_of, write_block
+from ecgarchive.measures import energy
 from ecgarchive.threads import map_threads
 
 Samples = NDArray[np.int32]
@@ -163,10 +164,10 @@ class _Cell:
 class NetworkEncoder:
     def __init__(self, signal: Signal) -> None:
         longest = min(max(math.ceil(_FRAME_SECONDS * signal.rate), _SHORTEST_FRAME), LONGEST_FRAME)
-        spans = []
-        for start, stop in pairwise(signal.spans.tolist()):
-            count = -((start - stop) // longest)
-            spans.append(start + (stop - start) * np.arange(count + 1) // max(count, 1))
+        spans = [
+            np.array([*even_starts(start, stop, longest), stop])
+            for start, stop in pairwise(signal.spans.tolist())
+        ]
         self._edges = np.concatenate([[0], *(edges[1:] for edges in spans)])
         self._cells = [[_Cell(channel, edges, signal.beats) for edges in spans] for channel in signal.samples]
 

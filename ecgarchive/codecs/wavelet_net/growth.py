@@ -19,16 +19,12 @@ from ecgarchive.codecs.wavelet_net.morlet import (
 )
 from ecgarchive.codecs.wavelet_net.training import ATOM_ENERGY, leftover, projection, train
 from ecgarchive.jit import kernel
+from ecgarchive.measures import energy
 
 NO_ATOMS = np.zeros((0, 3))
 _MOST_ROUNDS = 30
 _ITERATIONS_A_ROUND = 12
 _LEAST_SHARE_OF_BEST = 0.4
-
-
-def energy(signal: Reals) -> float:
-    # Not BLAS, whose sums can depend on its threads.
-    return float(np.square(signal).sum())
 
 
 def atom_energies(atoms: Atoms) -> Reals:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ecgarchive.codecs.wavelet_net.growth import atom_energies, energy, new_atoms
+from ecgarchive.codecs.wavelet_net.growth import atom_energies, new_atoms
 from ecgarchive.codecs.wavelet_net.morlet import (
     LARGEST_AMPLITUDE,
     OCTAVES,
@@ -22,6 +22,7 @@ from ecgarchive.codecs.wavelet_net.morlet import (
 )
 from ecgarchive.codecs.wavelet_net.training import leftover, projection, train
 from ecgarchive.jit import kernel
+from ecgarchive.measures import energy
 
 _BIT_PRICE = 0.115
 """The squared error that one more bit removes from a uniform quantiser of step 1: ln 2 / 6."""

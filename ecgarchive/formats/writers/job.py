@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.annotations import COMMENT_LABEL, DETECTED, Annotations
-from ecgarchive.channels import Channel, ChannelInfo
+from ecgarchive.channels import Channel, ChannelInfo, true_runs
 from ecgarchive.errors import ExportError
 from ecgarchive.formats.fields import EVENTS
 from ecgarchive.recording import RecordingInfo, Source
@@ -95,8 +95,7 @@ class Job:
                     contents.high = high if contents.high is None else max(contents.high, high)
                 contents.invalid += len(piece) - values.size
                 if spans and values.size < len(piece):
-                    edges = np.flatnonzero(np.diff(piece.valid, prepend=True, append=True))
-                    for first, stop in (edges + info.index_at(start)).reshape(-1, 2).tolist():
+                    for first, stop in (true_runs(~piece.valid) + info.index_at(start)).tolist():
                         contents.add_span(first, stop)
         return found
 
